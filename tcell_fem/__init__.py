@@ -1,0 +1,1 @@
+"""Finite elements for the first passage of a T cell to activation."""

@@ -1,0 +1,146 @@
+"""A mesh of straight or curved tetrahedra, as a value: methods return new meshes."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from tcell_fem.arrays import Array
+from tcell_fem.geometry.tetrahedron import EDGES, FACE_NODES, FACES
+
+UNTAGGED = 0
+
+
+@dataclass(frozen=True, eq=False)
+class TetMesh:
+    """Positively oriented tetrahedra that use every point and meet face to face."""
+
+    points: Array  # (vertices, 3)
+    cells: Array  # (cells, 4)
+    regions: Array  # (cells,) tags
+    patches: Array  # (cells, 4) tags of the face opposite each vertex; UNTAGGED on every inner face
+    midpoints: Array | None = None  # (cells, 6, 3) in the order of EDGES, if any cell is curved
+    region_names: dict[str, int] = field(default_factory=dict)
+    patch_names: dict[str, int] = field(default_factory=dict)
+    point_data: dict[str, Array] = field(default_factory=dict)  # each (vertices,)
+    cell_data: dict[str, Array] = field(default_factory=dict)  # each (cells,)
+    semi_axes: Array | None = None  # of the ellipsoid about the origin that the wall stands for, if it does
+    notes: tuple[str, ...] = ()  # what a user should know about how this mesh was made
+
+    @classmethod
+    def untagged(cls, points: Array, cells: Array) -> "TetMesh":
+        """The mesh of these cells, whichever way each is oriented."""
+        cells = np.array(cells, dtype=np.int64)
+        inverted = signed_volumes(points, cells) < 0
+        cells[inverted] = cells[inverted][:, [0, 2, 1, 3]]
+        return cls(points, cells, np.full(len(cells), UNTAGGED), np.full(cells.shape, UNTAGGED))
+
+    def scaled(self, factor: float | Array) -> "TetMesh":
+        return replace(
+            self,
+            points=self.points * factor,
+            midpoints=None if self.midpoints is None else self.midpoints * factor,
+            semi_axes=None if self.semi_axes is None else self.semi_axes * factor,
+        )
+
+    @cached_property
+    def cell_edges(self) -> Array:
+        """(cells, 6) edge numbers."""
+        a, b = self.cells[:, EDGES[:, 0]], self.cells[:, EDGES[:, 1]]
+        return _numbered(np.minimum(a, b) * len(self.points) + np.maximum(a, b))
+
+    @cached_property
+    def cell_faces(self) -> Array:
+        """(cells, 4) face numbers."""
+        # Edges are numbered in the order of their vertices, so the first and last edge of a face identify it.
+        edges = self.cell_edges[:, FACE_NODES[:, 3:] - 4]
+        a, b, c = edges[..., 0], edges[..., 1], edges[..., 2]
+        return _numbered(np.minimum(np.minimum(a, b), c) * (edges.max() + 1) + np.maximum(np.maximum(a, b), c))
+
+    @cached_property
+    def cell_nodes(self) -> Array:
+        """(cells, 10) numbers of the quadratic nodes: all vertices come before all edge midpoints."""
+        return np.hstack([self.cells, len(self.points) + self.cell_edges])
+
+    @cached_property
+    def edges(self) -> Array:
+        """(edges, 2) vertex numbers."""
+        edges = np.empty((self.cell_edges.max() + 1, 2), dtype=np.int64)
+        edges[self.cell_edges] = self.cells[:, EDGES]
+        return edges
+
+    @cached_property
+    def nodes(self) -> Array:
+        """(nodes, 3) positions of the quadratic nodes."""
+        middles = (self.points[self.edges[:, 0]] + self.points[self.edges[:, 1]]) / 2
+        if self.midpoints is not None:
+            middles[self.cell_edges] = self.midpoints
+        return np.vstack([self.points, middles])
+
+    @cached_property
+    def curved(self) -> Array:
+        """(cells,) whether a cell has an edge that is not straight, beyond rounding."""
+        start, end = self.points[self.edges[:, 0]], self.points[self.edges[:, 1]]
+        bulge = np.abs(self.nodes[len(self.points) :] - (start + end) / 2).max(axis=1)
+        return (bulge > 1e-14 * np.abs(self.points).max())[self.cell_edges].any(axis=1)
+
+    @cached_property
+    def wall(self) -> tuple[Array, Array]:
+        """The boundary faces, as (cell, face of that cell)."""
+        cells, faces = np.nonzero(np.bincount(self.cell_faces.ravel())[self.cell_faces] == 1)
+        return cells, faces
+
+    @property
+    def wall_triangles(self) -> Array:
+        """(boundary faces, 3) vertex numbers, anticlockwise from outside."""
+        cells, faces = self.wall
+        return self.cells[cells[:, None], FACES[faces]]
+
+    @property
+    def wall_nodes(self) -> Array:
+        """(boundary faces, 6) numbers of the quadratic nodes."""
+        cells, faces = self.wall
+        return self.cell_nodes[cells[:, None], FACE_NODES[faces]]
+
+    @cached_property
+    def pieces(self) -> Array:
+        """(cells,) the number of the connected piece that holds each cell."""
+        links = coo_array((np.ones(len(self.edges)), self.edges.T), shape=(len(self.points),) * 2)
+        return connected_components(links, directed=False)[1][self.cells[:, 0]]
+
+    @cached_property
+    def diameters(self) -> Array:
+        """(cells,) the longest chord between two vertices."""
+        chords = self.points[self.edges[:, 0]] - self.points[self.edges[:, 1]]
+        return np.sqrt(np.einsum("ij,ij->i", chords, chords))[self.cell_edges].max(axis=1)
+
+    @property
+    def extent(self) -> Array:
+        return np.ptp(self.points, axis=0)
+
+    def with_nodes(self, nodes: Array) -> "TetMesh":
+        """The same cells, with their quadratic nodes moved."""
+        moved = replace(self, points=nodes[: len(self.points)], midpoints=nodes[self.cell_nodes[:, 4:]])
+        for name in ("cell_edges", "cell_faces", "cell_nodes", "edges", "wall"):  # numbering is unaffected
+            moved.__dict__[name] = getattr(self, name)
+        return moved
+
+    def snapped(self) -> "TetMesh":
+        """The mesh with its boundary nodes on the true wall, where that is known."""
+        if self.semi_axes is None:
+            return self
+        nodes, wall = self.nodes.copy(), np.unique(self.wall_nodes)
+        nodes[wall] /= np.linalg.norm(nodes[wall] / self.semi_axes, axis=1, keepdims=True)
+        return self.with_nodes(nodes)
+
+
+def signed_volumes(points: Array, cells: Array) -> Array:
+    """The volumes of straight tetrahedra, negative where one is inverted."""
+    a, b, c = (points[cells[:, corner]] - points[cells[:, 0]] for corner in (1, 2, 3))
+    return np.einsum("ij,ij->i", np.cross(a, b), c) / 6
+
+
+def _numbered(keys: Array) -> Array:
+    return np.unique(keys, return_inverse=True)[1].reshape(keys.shape)

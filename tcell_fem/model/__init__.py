@@ -1,0 +1,25 @@
+"""The study as frozen, validated objects. Nothing here knows of meshes."""
+
+from tcell_fem.model.fields import CellDensity, Field, MeshData, Regions
+from tcell_fem.model.formula import Formula
+from tcell_fem.model.kinetics import Apc, Arm, Kinetics
+from tcell_fem.model.study import Study
+from tcell_fem.model.tables import Boundary, Cells, Geometry, Output, Solver, Units
+
+__all__ = [
+    "Apc",
+    "Arm",
+    "Boundary",
+    "CellDensity",
+    "Cells",
+    "Field",
+    "Formula",
+    "Geometry",
+    "Kinetics",
+    "MeshData",
+    "Output",
+    "Regions",
+    "Solver",
+    "Study",
+    "Units",
+]

@@ -1,0 +1,111 @@
+"""Coefficients that may vary in space."""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Annotated, Any
+
+from pydantic import PlainValidator
+
+from tcell_fem.errors import InputError
+from tcell_fem.model.formula import Formula
+from tcell_fem.model.quantities import LENGTH, RATIO, Dimension, has_unit, number
+from tcell_fem.model.section import File, Length, LengthUnit, Section, is_list, listed, suggestion
+
+UNSAVED = "python"  # the key that stands for a Python function in a saved study
+
+
+def _columns(value: Any) -> tuple[str, ...]:
+    names = listed(str, value, "the three column names of x, y and z", range(3, 4))
+    if len(set(names)) < 3 or not all(isinstance(name, str) for name in value):
+        raise InputError('must name three different columns, such as ["X", "Y", "Z"]')
+    return names
+
+
+Columns = Annotated[tuple[str, ...], PlainValidator(_columns)]
+
+
+class Regions(Section):
+    """One value for each region of the mesh, by name or tag number."""
+
+    regions: dict[Any, Any]
+
+
+class MeshData(Section):
+    """An array stored in the mesh file: constant on each cell, or linear between vertices."""
+
+    mesh_data: str
+
+
+class CellDensity(Section):
+    """A Gaussian kernel density of cell positions, corrected at the boundary and scaled to mean 1."""
+
+    cells: File
+    unit: LengthUnit
+    bandwidth: Length
+    columns: Columns | None = None
+
+
+Field = float | Formula | Regions | MeshData | CellDensity | Callable[..., Any]
+Point = tuple[float, float, float]
+
+_TABLES: dict[str, type[Section]] = {"regions": Regions, "mesh_data": MeshData, "cells": CellDensity}
+
+
+def field(value: Any, dimension: Dimension, **rules: Any) -> Any:
+    """Read any form of FIELD. `rules` are those of `number`."""
+    if isinstance(value, Mapping):
+        value = _table(value)
+    if isinstance(value, str) and not has_unit(value):
+        value = Formula(value)
+    if isinstance(value, Formula):
+        return number(float(value(0.0, 0.0, 0.0)), dimension, **rules) if value.is_constant else value
+    if isinstance(value, Regions):
+        read = partial(number, dimension=dimension, **{**rules, "infinite": False})
+        return Regions(regions=by_name(read, value.regions, "regions."))
+    if isinstance(value, MeshData | CellDensity) or callable(value):
+        return value
+    return number(value, dimension, **rules)
+
+
+def by_name(read: Callable[[Any], Any], table: Any, prefix: str = "") -> dict[str, Any]:
+    """A table keyed by the names or tag numbers of a mesh."""
+    if not isinstance(table, Mapping):
+        raise InputError("must be a table such as { hilum = 1.0, 7 = 0.5 }")
+    values = {}
+    for name, value in table.items():
+        try:
+            values[str(name)] = read(value)
+        except InputError as error:
+            raise InputError(error.message, f"{prefix}{name}.{error.key}".rstrip(".")) from None
+    return values
+
+
+def _table(value: Mapping[Any, Any]) -> Section:
+    for key, kind in _TABLES.items():
+        if key in value:
+            return kind(**{str(name): entry for name, entry in value.items()})
+    if UNSAVED in value:
+        raise InputError("was a Python function, which a saved study cannot hold; supply it again")
+    raise InputError(f"is a table of an unknown kind; {suggestion(str(next(iter(value), '')), _TABLES)}")
+
+
+def _release(value: Any) -> Any:
+    if isinstance(value, str) and value == "uniform":
+        return value
+    if is_list(value):
+        return listed(partial(number, dimension=LENGTH, sign="any"), value, "three coordinates", range(3, 4))
+    try:
+        result = field(value, RATIO)
+    except InputError as error:
+        raise InputError(f'{error.message} (a release is a point [x, y, z], "uniform" or a field)', error.key) from None
+    if result == 0:
+        raise InputError('releases no cells; give a point [x, y, z], "uniform" or a positive field')
+    return result
+
+
+def reads_field(dimension: Dimension, **rules: Any) -> PlainValidator:
+    return PlainValidator(partial(field, dimension=dimension, **rules))
+
+
+Density = Annotated[Field, reads_field(RATIO)]
+Release = Annotated[Point | str | Field, PlainValidator(_release)]

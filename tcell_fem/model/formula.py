@@ -1,0 +1,182 @@
+"""Formulas in x, y, z and r. Python's parser reads them; only the arithmetic listed here is ever carried out."""
+
+import ast
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import reduce
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 150
+
+VARIABLES = ("x", "y", "z", "r")
+CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
+
+
+def _erf(value: Array) -> Array:
+    from scipy.special import erf
+
+    return erf(value)
+
+
+def _where(condition: Array, yes: Array, no: Array) -> Array:
+    return np.where(np.isnan(condition), np.nan, np.where(condition != 0, yes, no))
+
+
+_UNARY = "exp log log10 log2 sqrt sin cos tan arcsin arccos arctan sinh cosh tanh abs sign floor ceil"
+FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {  # name: (function, number of arguments; 0 for two or more)
+    **{name: (getattr(np, name), 1) for name in _UNARY.split()},
+    **{name: (getattr(np, "arc" + name[1:]), 1) for name in ("asin", "acos", "atan")},
+    **dict.fromkeys(("min", "minimum"), (lambda *values: reduce(np.minimum, values), 0)),
+    **dict.fromkeys(("max", "maximum"), (lambda *values: reduce(np.maximum, values), 0)),
+    **dict.fromkeys(("atan2", "arctan2"), (np.arctan2, 2)),
+    "hypot": (lambda *values: reduce(np.hypot, values), 0),
+    "erf": (_erf, 1),
+    "pow": (np.power, 2),
+    "clip": (np.clip, 3),
+    "where": (_where, 3),
+}
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+    ast.Lt: np.less,
+    ast.LtE: np.less_equal,
+    ast.Gt: np.greater,
+    ast.GtE: np.greater_equal,
+    ast.Eq: np.equal,
+    ast.NotEq: np.not_equal,
+    **dict.fromkeys((ast.And, ast.BitAnd), np.logical_and),
+    **dict.fromkeys((ast.Or, ast.BitOr), np.logical_or),
+    **dict.fromkeys((ast.Not, ast.Invert), np.logical_not),
+}
+_COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal)
+
+
+@dataclass(frozen=True)
+class _Call:
+    function: Callable[..., Any]
+    arguments: tuple["_Node", ...]
+
+
+_Node = _Call | str | float
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A function of position, such as ``"where(r < 0.5, 4, 0.2)"``, in the study's units."""
+
+    text: str
+    _root: _Node = field(init=False, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_root", _parse(self.text))
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return Formula, (self.text,)
+
+    @property
+    def is_constant(self) -> bool:
+        return not any(isinstance(node, str) for node in _walk(self._root))
+
+    def __call__(self, x: Any, y: Any, z: Any) -> Array:
+        return _evaluate(self._root, x, y, z)
+
+    def switches(self) -> list[Callable[..., Array]]:
+        """Step functions of (x, y, z) that change wherever this formula may jump or have a kink."""
+        steps = []
+        for node in _walk(self._root):
+            if isinstance(node, _Call) and node.function in (*_COMPARISONS, np.floor, np.ceil):
+                steps.append(node)
+            elif isinstance(node, _Call) and node.function in (np.abs, np.sign):
+                steps.append(_Call(np.less, (node.arguments[0], 0.0)))
+        return [lambda x, y, z, step=step: _evaluate(step, x, y, z) for step in steps]
+
+
+def _walk(node: _Node) -> list[_Node]:
+    below = node.arguments if isinstance(node, _Call) else ()
+    return [node, *(descendant for child in below for descendant in _walk(child))]
+
+
+def _evaluate(root: _Node, x: Any, y: Any, z: Any) -> Array:
+    variables = {"x": x, "y": y, "z": z}
+
+    def value(node: _Node) -> Any:
+        if isinstance(node, _Call):
+            return np.asarray(node.function(*map(value, node.arguments)), dtype=float)
+        if node == "r" and "r" not in variables:
+            variables["r"] = np.sqrt(x * x + y * y + z * z)
+        return variables[node] if isinstance(node, str) else node
+
+    with np.errstate(all="ignore"):  # the branch of `where` that is not taken may divide by zero
+        return np.broadcast_to(value(root), np.shape(x))
+
+
+def _parse(text: str) -> _Node:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters; use mesh_data instead")
+    source = " ".join(text.split()).replace("^", "**").replace("−", "-")
+    if any(mark in source for mark in "#'\"\\"):
+        raise InputError(f"{text[:80]!r} is not a formula; use only numbers, x, y, z, r, arithmetic and functions")
+    try:
+        tree = ast.parse(source, mode="eval")
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise InputError(f"cannot read {text[:80]!r} as a formula; check its brackets and operators") from None
+    return _translate(tree.body, 0)
+
+
+def _translate(node: ast.expr, depth: int) -> _Node:
+    if depth > MAX_DEPTH:
+        raise InputError(f"the formula nests deeper than the limit of {MAX_DEPTH} operations; simplify it")
+
+    def call(function: Callable[..., Any], *arguments: ast.expr) -> _Call:
+        return _Call(function, tuple(_translate(argument, depth + 1) for argument in arguments))
+
+    match node:
+        case ast.Constant(value=int() | float() as number):
+            return float(number) if abs(number) < 1e308 else np.inf
+        case ast.Name(id=name) if name in VARIABLES or name in CONSTANTS:
+            return CONSTANTS.get(name, name)
+        case ast.UnaryOp(op=op, operand=operand):
+            return call(_OPERATORS[type(op)], operand)
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) if not (_is_condition(node.left) and _is_condition(node.right)):
+            raise InputError("& and | join conditions, each in brackets: write (r > 0.2) & (r < 0.5)")
+        case ast.BinOp(left=left, op=op, right=right) if type(op) in _OPERATORS:
+            return call(_OPERATORS[type(op)], left, right)
+        case ast.BoolOp(op=op, values=values):
+            return call(lambda *parts: reduce(_OPERATORS[type(op)], parts), *values)
+        case ast.Compare(left=left, ops=ops, comparators=rest) if all(type(op) in _OPERATORS for op in ops):
+            if any(isinstance(part, ast.Compare) for middle in rest[:-1] for part in ast.walk(middle)):
+                raise InputError("a chain such as a < b < c cannot hold another comparison; join them with `and`")
+            pairs = zip(ops, pairwise([left, *rest]), strict=True)
+            links = tuple(call(_OPERATORS[type(op)], *pair) for op, pair in pairs)
+            return _Call(lambda *parts: reduce(np.logical_and, parts), links)
+        case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
+            function, count = FUNCTIONS[name]
+            if len(arguments) != count and (count or len(arguments) < 2):
+                raise InputError(f"{name}() takes {count or 'two or more'} argument(s), not {len(arguments)}")
+            return call(function, *arguments)
+        case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), keywords=[]):
+            raise InputError(
+                f"unknown name {name[:40]!r}; a formula may use x, y, z, r, pi, e and {', '.join(sorted(FUNCTIONS))}. "
+                "Its numbers are in [units] and carry no unit of their own"
+            )
+    raise InputError("a formula may hold only numbers, x, y, z, r, arithmetic, comparisons and the usual functions")
+
+
+def _is_condition(node: ast.expr) -> bool:
+    joined = isinstance(node, ast.BinOp | ast.UnaryOp) and isinstance(
+        node.op, ast.BitAnd | ast.BitOr | ast.Not | ast.Invert
+    )
+    return joined or isinstance(node, ast.Compare | ast.BoolOp)

@@ -1,0 +1,145 @@
+"""Numbers as users write them: bare, as arithmetic ("1/240"), or with a unit ("60 um^2/min")."""
+
+import math
+import numbers
+import re
+from functools import cache, lru_cache
+from typing import Any, NamedTuple
+
+from tcell_fem.errors import InputError
+from tcell_fem.model.formula import CONSTANTS, FUNCTIONS, VARIABLES, Formula
+
+
+class Dimension(NamedTuple):
+    """Powers of length and time, with the words that an error message needs."""
+
+    length: int
+    time: int
+    name: str
+    example: str
+
+
+LENGTH = Dimension(1, 0, "a length", "500 um")
+TIME = Dimension(0, 1, "a time", "2 h")
+RATE = Dimension(0, -1, "a rate", "2 / day")
+DIFFUSIVITY = Dimension(2, -1, "length²/time", "60 um^2/min")
+PER_LENGTH = Dimension(-1, 0, "1/length", "1 / mm")
+RATIO = Dimension(0, 0, "a pure number", "0.5")
+
+SMALLEST, LARGEST = 1e-100, 1e100  # products of three inputs still fit a double
+
+
+class Measured(float):
+    """A value in metres and seconds, which a study converts to its own units."""
+
+    dimension: Dimension
+
+    def in_units(self, metres: float, seconds: float) -> float:
+        value = float(self) / (metres**self.dimension.length * seconds**self.dimension.time)
+        return float(f"{value:.15g}")  # so that "2 h" is exactly 40 units of 3 min
+
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_UNIT = r"[^\W\d_²³¹]+(?:\s*(?:\^|\*\*)\s*(?:-?\d|\(-?\d\))|⁻?[¹²³])?|%"
+_QUANTITY = re.compile(
+    rf"(?P<number>{_NUMBER})?(?:\s*/\s*(?P<divisor>{_NUMBER}))?\s*\*?\s*"
+    rf"(?P<unit>(?:1?\s*/\s*)?(?:{_UNIT})(?:(?:\s*[*/·]\s*|\s+)(?:{_UNIT})){{0,4}})"
+)
+
+
+def has_unit(text: str) -> bool:
+    """Whether the text is a quantity rather than a formula."""
+    match = _match(text)
+    if match is None:
+        return False
+    names = set(re.findall(r"[^\W\d_²³¹]+|%", match["unit"]))
+    if match["number"] is None and not match["unit"].startswith(("1", "/")):
+        return False
+    return not names & {*VARIABLES, *CONSTANTS, *FUNCTIONS} - {"min"}
+
+
+def _match(text: str) -> re.Match[str] | None:
+    text = " ".join(text.split()).replace("−", "-")
+    return _QUANTITY.fullmatch(text) if len(text) < 100 else None
+
+
+def number(value: Any, dimension: Dimension, *, sign: str = "non-negative", infinite: bool = False) -> float:
+    """Read and check one value. `sign` is "any", "non-negative" or "positive"."""
+    result = _read(value, dimension)
+    if math.isnan(result) or (math.isinf(result) and not infinite):
+        raise InputError(f"must be a finite number, not {_shown(value)}")
+    if sign != "any" and (result < 0 or (result == 0 and sign == "positive")):
+        raise InputError(f"must be {'positive' if sign == 'positive' else 'zero or positive'}, not {_shown(value)}")
+    if math.isfinite(result) and (abs(result) > LARGEST or (sign != "any" and 0 < result < SMALLEST)):
+        raise InputError(f"{_shown(value)} is outside the limits of {SMALLEST} to {LARGEST}; check its unit")
+    return result
+
+
+def unit_size(value: Any, dimension: Dimension) -> float:
+    """The size in metres or seconds of a unit written as "um" or "3 min"."""
+    if not isinstance(value, str) or not _match(value):
+        raise InputError(f'must be {dimension.name} with its unit, such as "{dimension.example}", not {_shown(value)}')
+    size = float(_measure(value, dimension))
+    if not 1e-20 <= size <= 1e20:
+        raise InputError(f'must be positive and of a physical size, such as "{dimension.example}", not {value!r}')
+    return size
+
+
+def _read(value: Any, dimension: Dimension) -> float:
+    if isinstance(value, Measured):
+        return value
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
+        return float(value) if not abs(value) > 1e308 else math.inf if float(value > 0) else -math.inf
+    if hasattr(value, "magnitude"):  # a pint quantity
+        return _measure(f"{value:D}", dimension)
+    if isinstance(value, str) and has_unit(value):
+        return _measure(value, dimension)
+    if isinstance(value, str):
+        try:
+            formula = Formula(value)
+        except InputError:
+            pass
+        else:
+            if formula.is_constant:
+                return float(formula(0.0, 0.0, 0.0))
+    raise InputError(f'must be a number or a quantity such as "{dimension.example}", not {_shown(value)}')
+
+
+@lru_cache(maxsize=4096)
+def _measure(text: str, dimension: Dimension) -> Measured:
+    match = _match(text)
+    if match is None:
+        raise InputError(f'cannot read {_shown(text)}; write it like "{dimension.example}"')
+    factor, powers = _unit(match["unit"])
+    if powers != {name: power for name, power in zip(("[length]", "[time]"), dimension[:2], strict=True) if power}:
+        raise InputError(f'{text!r} has the wrong dimension: it must be {dimension.name}, like "{dimension.example}"')
+    divisor = float(match["divisor"] or 1)
+    result = Measured(float(match["number"] or 1) * factor / divisor if divisor else math.nan)
+    result.dimension = dimension
+    return result
+
+
+# Loading pint's definitions takes a fifth of a radial run, which the usual spellings of [units] should not cost.
+_PLAIN = {"mm": (1e-3, {"[length]": 1}), "um": (1e-6, {"[length]": 1}), "min": (60.0, {"[time]": 1})}
+
+
+@lru_cache(maxsize=256)
+def _unit(text: str) -> tuple[float, dict[str, Any]]:
+    if text in _PLAIN:
+        return _PLAIN[text]
+    try:
+        one = _registry().Quantity(1.0, "1" + text if text.startswith("/") else text).to_base_units()
+    except Exception:  # pint has no common base class for what its parser raises
+        raise InputError(f"unknown unit {text!r}; use units such as um, mm, s, min, h and day") from None
+    return float(one.magnitude), dict(one.dimensionality)
+
+
+@cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def _shown(value: Any) -> str:
+    return "a number that large" if isinstance(value, int) and abs(value) > 1e308 else repr(value)[:80]

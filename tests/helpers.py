@@ -1,0 +1,40 @@
+"""Studies and paths that many tests share."""
+
+from pathlib import Path
+
+import pytest
+
+from tcell_fem.model import Study
+
+ROOT = Path(__file__).parent.parent
+SHARED = ROOT.parent / "shared"
+needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="needs the published data in ../shared")
+
+BASE = Study(
+    kinetics={
+        "scheme": "multistage",
+        "stages": 4,
+        "binding": 1.0,
+        "unbinding": 1.0,
+        "forward": 2.0,
+        "backward": 4.0,
+        "cognate_ratio": 5e-3,
+    },
+    cells={"diffusivity": 1.8e-3, "loss": 1 / 240, "release": [0, 0, 0]},
+    geometry={"shape": "radial", "radius": 1.0},
+    boundary={"kappa": 1.0},
+)
+
+PROOFREADING = {
+    "kinetics__scheme": "proofreading",
+    "kinetics__stages": 6,
+    "kinetics__forward": 0.1,
+    "kinetics__backward": None,
+    "kinetics__cognate_unbinding": 0.2,
+    "kinetics__cognate_ratio": 0.01,
+}
+
+
+def study(**changes):
+    """The base study with some keys changed; `kinetics__forward=3` sets kinetics.forward."""
+    return BASE.replace({key.replace("__", "."): value for key, value in changes.items()})
