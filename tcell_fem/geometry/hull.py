@@ -1,0 +1,236 @@
+"""A tetrahedral mesh of the convex hull of a cloud of cells, made without an external mesher."""
+
+import math
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.geometry.mesh import TetMesh, signed_volumes
+
+MAX_CORNERS = 50_000  # each is a vertex of the mesh
+THINNEST = 1e-4  # thickness over length, below which a cloud is flat
+
+_VOLUME = 600  # of the hull, in the working frame, whose unit of length is the element size
+_LAYERS = 2  # elements across the hull, however thin it is
+_ROUNDING = 1e-6  # a bump in the wall that is lower than this is no feature, in the working frame
+_SEEDS = 4
+_POOR = 0.15  # the quality below which a cell is worth repairing
+_REPAIRS = 1200  # attempts, which bounds the time that they take
+_CAVITY = 14  # the most cells that one repair replaces
+
+Cell = tuple[int, ...]
+Face = tuple[int, int, int]
+
+
+def hull_mesh(positions: Array) -> TetMesh:
+    """A mesh of some thousands of cells that fills the convex hull of (n, 3) positions."""
+    corners, origin, axes = _working_frame(np.asarray(positions, dtype=float))
+    hull = ConvexHull(corners)
+    mesh = next((mesh for mesh in _delaunay_meshes(hull) if _fills(mesh, hull)), None) or _cone(hull)
+    mesh = _Repair(mesh).run()
+    return TetMesh.untagged(origin + mesh.points @ axes, mesh.cells)
+
+
+def _working_frame(positions: Array) -> tuple[Array, Array, Array]:
+    """The hull's corners in a frame where elements are round and of size 1: positions = origin + corners @ axes."""
+    if len(positions) < 4:
+        raise InputError(f"{len(positions)} cells are too few to enclose a volume; a hull needs at least 4")
+    if not (np.abs(positions) < 1e100).all():
+        raise InputError("the cells' positions must be finite and below 1e100; check their unit")
+    origin = positions.mean(axis=0)
+    centred = positions - origin
+    rotation = np.linalg.eigh(centred.T @ centred)[1].T
+    aligned = centred @ rotation.T
+    widths = np.ptp(aligned, axis=0)
+    if widths.min() <= THINNEST * widths.max():
+        raise InputError(
+            f"the cells are flat: they span {widths.max():.4g} but lie within {widths.min():.2g} of one plane, so "
+            "their hull has no volume; give the cells of a 3D image, or look for one stray position"
+        )
+    hull = ConvexHull(aligned / widths, qhull_options=f"W{_ROUNDING / 100}")
+    if len(hull.vertices) > MAX_CORNERS:
+        raise InputError(
+            f"the cells' hull has {len(hull.vertices):,} corners, above the limit of {MAX_CORNERS:,}; "
+            "keep a random sample of the cells, or give the surface as a mesh file"
+        )
+    counts = np.full(3, np.cbrt(_VOLUME / hull.volume))  # of elements along each axis
+    for _ in range(30):  # thinner elements along one axis leave longer ones along the others
+        counts = np.maximum(widths / widths.max() * counts.max(), _LAYERS)
+        counts *= np.cbrt(_VOLUME / (hull.volume * counts.prod()))
+    sizes = widths / counts
+    return aligned[hull.vertices] / sizes, origin, sizes[:, None] * rotation
+
+
+def _delaunay_meshes(hull: ConvexHull) -> Iterator[TetMesh]:
+    for seed in range(_SEEDS):
+        random = np.random.default_rng(seed)
+        creases = np.vstack([hull.points[hull.vertices], _on_edges(hull, random)])
+        points = np.vstack([creases, _on_faces(hull, creases, random), _inside(hull, random)])
+        try:
+            cells = Delaunay(points).simplices
+        except QhullError:
+            continue
+        # Four points of one face of the hull can make a cell with no volume, which lies in the wall.
+        flat = np.flatnonzero(np.abs(signed_volumes(points, cells)) < 10 * _ROUNDING)
+        in_wall = flat[_depths(hull, points[cells[flat]].mean(axis=1)) < _ROUNDING]
+        yield _compacted(points, np.delete(cells, in_wall, axis=0))
+
+
+def _on_edges(hull: ConvexHull, random: np.random.Generator) -> Array:
+    """Points along the hull's edges, jittered so that no four lie on a circle."""
+    facet, side = np.nonzero(hull.neighbors > np.arange(len(hull.simplices))[:, None])
+    start, end = (hull.points[hull.simplices[facet, (side + step) % 3]] for step in (1, 2))
+    fold = np.linalg.norm(hull.equations[facet, :3] - hull.equations[hull.neighbors[facet, side], :3], axis=1)
+    parts = np.ceil(np.linalg.norm(end - start, axis=1) / 1.3).astype(int)
+    points = [np.empty((0, 3))]
+    for edge in np.flatnonzero((parts > 1) & (fold > _ROUNDING / 100)):
+        along = (np.arange(1, parts[edge]) + random.uniform(-0.05, 0.05, parts[edge] - 1)) / parts[edge]
+        points.append(start[edge] + along[:, None] * (end[edge] - start[edge]))
+    return np.vstack(points)
+
+
+def _on_faces(hull: ConvexHull, taken: Array, random: np.random.Generator, spacing: float = 0.85) -> Array:
+    """Random points of the wall that keep their distance from each other and from those already taken."""
+    triangles = hull.points[hull.simplices]
+    areas = _areas(triangles)
+    chosen = random.choice(len(areas), size=int(12 * hull.area), p=areas / areas.sum())
+    points = np.einsum("ij,ijk->ik", random.dirichlet(np.ones(3), len(chosen)), triangles[chosen])
+    free = KDTree(taken).query(points)[0] > spacing
+    tree = KDTree(points)
+    for index, point in enumerate(points):
+        if free[index]:
+            free[tree.query_ball_point(point, spacing)] = False
+            free[index] = True
+    return points[free]
+
+
+def _inside(hull: ConvexHull, random: np.random.Generator) -> Array:
+    """A jittered body-centred cubic lattice, whose Delaunay cells are nearly regular, clear of the wall."""
+    step = np.cbrt(2)
+    reach = np.ceil((hull.max_bound - hull.min_bound) / (2 * step))
+    cubic = np.array(list(product(*(np.arange(-count, count + 1) for count in reach))))
+    points = (hull.min_bound + hull.max_bound) / 2 + step * np.vstack([cubic, cubic + 0.5])
+    points += random.uniform(-0.04, 0.04, points.shape)
+    return points[_depths(hull, points) > 0.45]
+
+
+def _cone(hull: ConvexHull) -> TetMesh:
+    """Each facet joined to the centre: coarse, but a mesh of any hull."""
+    points = np.vstack([hull.points, hull.points[hull.vertices].mean(axis=0)])
+    return _compacted(points, np.insert(hull.simplices, 3, len(hull.points), axis=1))
+
+
+def _fills(mesh: TetMesh, hull: ConvexHull) -> bool:
+    """Whether the cells fill the hull once over: a gap or an overlap changes the volume, and a crack the area."""
+    volumes = signed_volumes(mesh.points, mesh.cells)
+    return bool(
+        (volumes > 1e-12 * mesh.diameters**3).all()
+        and np.bincount(mesh.cell_faces.ravel()).max() <= 2
+        and math.isclose(volumes.sum(), hull.volume, rel_tol=_ROUNDING / 10)
+        and math.isclose(_areas(mesh.points[mesh.wall_triangles]).sum(), hull.area, rel_tol=_ROUNDING)
+    )
+
+
+def _depths(hull: ConvexHull, points: Array) -> Array:
+    """Distances below the wall, negative outside it."""
+    normals, offsets = np.ascontiguousarray(hull.equations[:, :3].T), hull.equations[:, 3].copy()
+    return np.array([-(point @ normals + offsets).max() for point in points])
+
+
+def _areas(triangles: Array) -> Array:
+    return np.linalg.norm(np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]), axis=1) / 2
+
+
+def _compacted(points: Array, cells: Array) -> TetMesh:
+    used, numbers = np.unique(cells, return_inverse=True)
+    return TetMesh.untagged(points[used], numbers.reshape(cells.shape))
+
+
+class _Repair:
+    """Removes slivers, which Delaunay meshes have, above all under the shallow edges of a hull.
+
+    A cavity around a poor cell is emptied, and its faces are joined to one apex, old or new, if that lowers the sum of
+    the cells' costs. The cavity keeps its faces, so the mesh stays conforming and its wall stays as it is.
+    """
+
+    def __init__(self, mesh: TetMesh) -> None:
+        self.points: list[list[float]] = mesh.points.tolist()
+        self.centre = mesh.points.mean(axis=0)
+        self.random = np.random.default_rng(0)
+        self.costs: dict[Cell, float] = {}
+        self.behind: dict[Face, Cell] = {}
+        for cell in mesh.cells.tolist():
+            self._add(tuple(cell))
+
+    def run(self) -> TetMesh:
+        attempts = _REPAIRS
+        for _ in range(3):
+            poor = [cell for cell, cost in self.costs.items() if cost > 1 / _POOR]
+            for cell in sorted(poor, key=self.costs.__getitem__, reverse=True)[: attempts // 2]:
+                if cell in self.costs:
+                    self._improve(cell)
+                    attempts -= 1
+        return _compacted(np.array(self.points), np.array(list(self.costs)))
+
+    def _improve(self, cell: Cell) -> None:
+        corners = np.array([self.points[vertex] for vertex in cell])
+        middle = corners.mean(axis=0)
+        reach = np.linalg.norm(corners - middle, axis=1).mean()
+        inwards = (self.centre - middle) / (np.linalg.norm(self.centre - middle) + _ROUNDING)
+        fresh = middle + reach * (0.4 * inwards + self.random.normal(0, 0.35, (6, 3)))
+        first = len(self.points)
+        self.points += fresh.tolist()
+        _, old, new = max(self._best_cavity(cell, apex) for apex in (*cell, *range(first, len(self.points))))
+        for removed in old:
+            del self.costs[removed]
+            for face in _faces(removed):
+                del self.behind[face]
+        for added in new:
+            self._add(added)
+
+    def _best_cavity(self, cell: Cell, apex: int) -> tuple[float, list[Cell], list[Cell]]:
+        """The gain, the old cells and the new ones. The cavity grows through the face that suits the apex least."""
+        best: tuple[float, list[Cell], list[Cell]] = (0.0, [], [])
+        cavity: list[Cell] = []
+        lining: dict[Face, float] = {}  # the cavity's faces, looking in, with the cost of joining each to the apex
+        while len(cavity) < _CAVITY:
+            cavity.append(cell)
+            for a, b, c in _faces(cell):
+                if apex not in (a, b, c) and lining.pop((a, b, c), None) is None:
+                    lining[a, c, b] = self._cost((a, c, b, apex))
+            gain = sum(map(self.costs.__getitem__, cavity)) - sum(lining.values())
+            if gain > best[0] + _ROUNDING:
+                best = gain, cavity.copy(), [(*face, apex) for face in lining]
+            inner = [face for face in lining if face in self.behind]
+            if not inner:
+                break
+            cell = self.behind[max(inner, key=lining.__getitem__)]
+        return best
+
+    def _add(self, cell: Cell) -> None:
+        self.costs[cell] = min(self._cost(cell), 1e12)
+        self.behind.update(dict.fromkeys(_faces(cell), cell))
+
+    def _cost(self, cell: Cell) -> float:
+        """1 / quality: the cube of the r.m.s. edge over the volume, 1 if regular and infinite if flat or inverted."""
+        a, b, c, d = (self.points[vertex] for vertex in cell)
+        ux, uy, uz = b[0] - a[0], b[1] - a[1], b[2] - a[2]
+        vx, vy, vz = c[0] - a[0], c[1] - a[1], c[2] - a[2]
+        wx, wy, wz = d[0] - a[0], d[1] - a[1], d[2] - a[2]
+        box = ux * (vy * wz - vz * wy) + uy * (vz * wx - vx * wz) + uz * (vx * wy - vy * wx)
+        dist = math.dist
+        cube = math.hypot(dist(a, b), dist(a, c), dist(a, d), dist(b, c), dist(b, d), dist(c, d)) ** 3
+        return cube / (math.sqrt(432) * box) if box > 1e-12 * cube else math.inf
+
+
+def _faces(cell: Cell) -> list[Face]:
+    """A cell's faces, anticlockwise from outside, each from its lowest vertex."""
+    p, q, r, s = cell
+    return [
+        (a, b, c) if a < b and a < c else (b, c, a) if b < c else (c, a, b)
+        for a, b, c in ((q, r, s), (p, s, r), (p, q, s), (p, r, q))
+    ]
