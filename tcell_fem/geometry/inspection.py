@@ -1,0 +1,111 @@
+"""The measures of a mesh that a user checks before trusting it."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import roots_jacobi
+
+from tcell_fem.arrays import Array
+from tcell_fem.geometry.mesh import TetMesh, signed_volumes
+from tcell_fem.geometry.tetrahedron import EDGES, FACES, shape_slopes
+
+_CHUNK = 20_000  # cells at a time, to bound memory
+
+
+def describe(mesh: TetMesh) -> dict[str, Any]:
+    """Counts, sizes, quality, tags and data, as strict JSON. The untagged part, if any, is listed under tag 0."""
+    volumes, areas = cell_volumes(mesh), wall_areas(mesh)
+    shapes = [_shapes(mesh.points[mesh.cells[at : at + _CHUNK]]) for at in range(0, len(mesh.cells), _CHUNK)]
+    ratios, angles = np.hstack(shapes)
+    nodes = mesh.points if mesh.midpoints is None else mesh.nodes
+    return {
+        "cells": len(mesh.cells),
+        "vertices": len(mesh.points),
+        "curved": mesh.midpoints is not None and bool(mesh.curved.any()),
+        "volume": float(volumes.sum()),
+        "wall_area": float(areas.sum()),
+        "extent": np.ptp(nodes, axis=0).tolist(),
+        "bounds": [nodes.min(axis=0).tolist(), nodes.max(axis=0).tolist()],
+        "pieces": int(mesh.pieces.max()) + 1,
+        "quality": {
+            "measure": "mean ratio",
+            "min": float(ratios.min()),
+            "median": float(np.median(ratios)),
+            "min_dihedral_degrees": float(angles.min()),
+        },
+        "regions": _totals(mesh.regions, mesh.region_names, "cells", "volume", volumes),
+        "patches": _totals(mesh.patches[mesh.wall], mesh.patch_names, "faces", "area", areas),
+        "data": sorted({*mesh.point_data, *mesh.cell_data}),
+    }
+
+
+def cell_volumes(mesh: TetMesh) -> Array:
+    """(cells,) volumes, exact for curved cells too."""
+    volumes = signed_volumes(mesh.points, mesh.cells)
+    if mesh.midpoints is not None:
+        where, weights = _simplex_rule(3, 2)
+        volumes[mesh.curved] = jacobians(mesh, where) @ weights
+    return volumes
+
+
+def wall_areas(mesh: TetMesh) -> Array:
+    """The areas of the faces of `mesh.wall`."""
+    a, b, c = np.moveaxis(mesh.points[mesh.wall_triangles], 1, 0)
+    areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
+    if mesh.midpoints is None:
+        return areas
+    cells, faces = mesh.wall
+    where, weights = _simplex_rule(2, 5)
+    for face, corners in enumerate(np.eye(4)[FACES]):
+        chosen = (faces == face) & mesh.curved[cells]
+        slopes = shape_slopes(where @ corners) @ (corners[1:, 1:] - corners[0, 1:]).T
+        u, v = np.einsum("cni,qnj->jcqi", _local_nodes(mesh, cells[chosen]), slopes, optimize=True)
+        areas[chosen] = np.linalg.norm(np.cross(u, v), axis=2) @ weights
+    return areas
+
+
+def jacobians(mesh: TetMesh, where: Array) -> Array:
+    """(curved cells, places) determinants of the map from the reference cell, at barycentric coordinates."""
+    cells, slopes = np.flatnonzero(mesh.curved), shape_slopes(where)
+    values = np.empty((len(cells), len(where)))
+    for at in range(0, len(cells), _CHUNK):
+        u, v, w = np.einsum("cni,qnj->jcqi", _local_nodes(mesh, cells[at : at + _CHUNK]), slopes, optimize=True)
+        values[at : at + _CHUNK] = (np.cross(u, v) * w).sum(axis=2)
+    return values
+
+
+def _local_nodes(mesh: TetMesh, cells: Array) -> Array:
+    nodes = mesh.nodes[mesh.cell_nodes[cells]]
+    return nodes - nodes[:, :1]
+
+
+def _simplex_rule(dimension: int, count: int) -> tuple[Array, Array]:
+    """Stroud's conical product rule, of degree 2·count − 1: barycentric coordinates and weights."""
+    where, weights = np.ones((1, 1)), np.ones(1)
+    for power in range(dimension):
+        roots, factors = roots_jacobi(count, power, 0)
+        height = np.repeat((1 + roots) / 2, len(where))[:, None]
+        where = np.hstack([np.tile(where, (count, 1)) * (1 - height), height])
+        weights = np.outer(factors / 2 ** (power + 1), weights).ravel()
+    return where, weights
+
+
+def _shapes(corners: Array) -> Array:
+    """The mean ratio (1 if regular, 0 if flat) and smallest dihedral angle of the straight cells on these corners."""
+    a, b, c = np.moveaxis(corners[:, FACES], 2, 0)
+    normals = np.cross(b - a, c - a)
+    volumes = np.abs((normals[:, 0] * (corners[:, 1] - corners[:, 0])).sum(axis=1)) / 6
+    squares = ((corners[:, EDGES[:, 0]] - corners[:, EDGES[:, 1]]) ** 2).sum(axis=(1, 2))
+    normals /= np.linalg.norm(normals, axis=2, keepdims=True)
+    cosines = -(normals[:, EDGES[:, 0]] * normals[:, EDGES[:, 1]]).sum(axis=2)
+    ratios = 12 * np.cbrt(3 * volumes) ** 2 / squares
+    return np.array([np.minimum(ratios, 1), np.degrees(np.arccos(np.minimum(cosines.max(axis=1), 1)))])
+
+
+def _totals(tags: Array, names: dict[str, int], parts: str, measure: str, sizes: Array) -> list[dict[str, Any]]:
+    present, index = np.unique(tags, return_inverse=True)
+    named = {tag: name for name, tag in names.items()}
+    return [
+        {"tag": int(tag), "name": named.get(tag), parts: int(count), measure: float(total)}
+        for tag, count, total in zip(present, np.bincount(index), np.bincount(index, sizes), strict=True)
+    ]
