@@ -1,0 +1,50 @@
+"""Files that appear whole or not at all, and the cache of meshed surfaces."""
+
+import logging
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary path, which takes the place of `path` if the block succeeds."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def cache_directory() -> Path:
+    if chosen := os.environ.get("TCELL_FEM_CACHE"):
+        return Path(chosen).expanduser()
+    if base := os.environ.get("LOCALAPPDATA" if os.name == "nt" else "XDG_CACHE_HOME"):
+        return Path(base) / "tcell-fem"
+    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "tcell-fem"
+
+
+def recall(key: str) -> tuple[Array, Array] | None:
+    """The points and cells stored under a key, unless they are absent or damaged."""
+    try:
+        with (cache_directory() / f"{key}.npz").open("rb") as file, np.load(file) as stored:
+            return stored["points"], stored["cells"]
+    except Exception:  # an archive has checksums, and many ways of failing
+        return None
+
+
+def remember(key: str, points: Array, cells: Array) -> None:
+    try:
+        with replacing(cache_directory() / f"{key}.npz") as draft:
+            np.savez(draft, points=points, cells=cells)
+    except (OSError, RuntimeError) as error:
+        logging.getLogger("tcell_fem").info("The mesh is not cached (%s); set TCELL_FEM_CACHE to a folder", error)
