@@ -8,9 +8,16 @@ class InputError(ValueError):
         super().__init__(message, key)
         self.message = message
         self.key = key
+        self.file: object = None
 
     def __str__(self) -> str:
-        return f"{self.key}: {self.message}" if self.key else self.message
+        return ": ".join(str(part) for part in (self.file, self.key, self.message) if part)
+
+    def within(self, file: object) -> "InputError":
+        """The same error, naming the study file that it is about."""
+        error = InputError(self.message, self.key)
+        error.file = file
+        return error
 
 
 class SolverError(RuntimeError):

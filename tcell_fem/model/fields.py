@@ -11,7 +11,8 @@ from tcell_fem.model.formula import Formula
 from tcell_fem.model.quantities import LENGTH, RATIO, Dimension, has_unit, number
 from tcell_fem.model.section import File, Length, LengthUnit, Section, is_list, listed, suggestion
 
-UNSAVED = "python"  # the key that stands for a Python function in a saved study
+UNSAVED = "python_function"  # the key that stands for one in a saved study
+_NOT_SAVED = "it was a Python function, which a saved study cannot hold; supply it again"
 
 
 def _columns(value: Any) -> tuple[str, ...]:
@@ -85,8 +86,29 @@ def _table(value: Mapping[Any, Any]) -> Section:
         if key in value:
             return kind(**{str(name): entry for name, entry in value.items()})
     if UNSAVED in value:
-        raise InputError("was a Python function, which a saved study cannot hold; supply it again")
+        raise InputError(_NOT_SAVED)
     raise InputError(f"is a table of an unknown kind; {suggestion(str(next(iter(value), '')), _TABLES)}")
+
+
+class _Unsaved:
+    """Stands for a Python function in a study that was read back from a result."""
+
+    def __init__(self, name: str) -> None:
+        self.__qualname__ = name
+
+    def __call__(self, *coordinates: Any) -> Any:
+        raise ValueError(_NOT_SAVED)
+
+
+def restored(value: Any) -> Any:
+    """A saved study's tables, which can be read though the Python functions in them can no longer be called."""
+    if isinstance(value, list):
+        return [restored(entry) for entry in value]
+    if not isinstance(value, dict):
+        return value
+    if isinstance(value.get(UNSAVED), str):
+        return _Unsaved(value[UNSAVED])
+    return {key: restored(entry) for key, entry in value.items()}
 
 
 def _release(value: Any) -> Any:

@@ -89,7 +89,7 @@ def _read(value: Any, dimension: Dimension) -> float:
     if isinstance(value, Measured):
         return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return float(value) if not abs(value) > 1e308 else math.inf if float(value > 0) else -math.inf
+        return math.nan if isinstance(value, int) and abs(value) > 1e308 else float(value)
     if hasattr(value, "magnitude"):  # a pint quantity
         return _measure(f"{value:D}", dimension)
     if isinstance(value, str) and has_unit(value):

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import PrivateAttr
 
 from tcell_fem.errors import InputError
-from tcell_fem.model.fields import UNSAVED
+from tcell_fem.model.fields import UNSAVED, CellDensity
 from tcell_fem.model.formula import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
 from tcell_fem.model.quantities import Measured
@@ -50,6 +50,20 @@ class Study(Section):
     def all_arms(self) -> tuple[Arm, ...]:
         """The arms, whether they were given one by one or as `kinetics`."""
         return self.kinetics.arms(self.apc or _EVEN) if self.kinetics else self.arms or ()
+
+    @property
+    def focus(self) -> str:
+        """The outcome that results lead with, and whose first of m is found: `cognate`, or the first that activates."""
+        names = [arm.name for arm in self.all_arms if arm.activates]
+        return "cognate" if "cognate" in names else names[0]
+
+    @property
+    def files(self) -> list[Path]:
+        """The meshes and cell tables that the study reads."""
+        fields = [*vars(self.cells).values(), self.boundary.kappa, *(self.boundary.patches or {}).values()]
+        fields += [arm.density for arm in self.all_arms]
+        tables = [field.cells for field in fields if isinstance(field, CellDensity)]
+        return [path for path in (self.geometry.file, self.geometry.hull, *tables) if path is not None]
 
     def arm_key(self, arm: Arm, key: str) -> str:
         """The study key that sets `key` of this arm."""

@@ -1,0 +1,99 @@
+"""The mesh that a study starts from, and its fields made ready to evaluate on it."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.fem.assemble import Discretisation, assemble
+from tcell_fem.fem.coefficients import Coefficients, evaluate
+from tcell_fem.fem.radial_space import RadialSpace
+from tcell_fem.fem.space import Mesh
+from tcell_fem.fem.terms import Factor, Layout, Term, split
+from tcell_fem.fem.tet_space import TetSpace
+from tcell_fem.geometry.build import build_mesh, graded_towards, size_warnings
+from tcell_fem.geometry.radial import MAX_SHELLS, Profile, RadialMesh, find_jumps, radial_mesh
+from tcell_fem.geometry.tags import patches_of
+from tcell_fem.model import CellDensity, Formula, MeshData, Regions, Study
+
+_X_AXIS = np.array([1, 0, 0])
+_DIRECTIONS = np.array([[0, 1, 0], [0, 0, -1], [-1, 0, 0], [2 / 7, -3 / 7, 6 / 7], [-4 / 9, -4 / 9, -7 / 9]])
+
+
+class Domain(NamedTuple):
+    """The first mesh, and all that stays the same when it is refined."""
+
+    mesh: Mesh
+    layout: Layout
+    coefficients: Coefficients
+    notes: tuple[str, ...]
+
+    def discretise(self, mesh: Mesh) -> Discretisation:
+        space = RadialSpace(mesh) if isinstance(mesh, RadialMesh) else TetSpace(mesh)
+        return assemble(space, self.layout, self.coefficients)
+
+
+def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
+    """`mesh`, if given, takes the place of the study's geometry."""
+    built = mesh is None
+    if mesh is None:
+        mesh = _radial(study) if study.geometry.shape == "radial" else build_mesh(study.geometry, study.units)
+    layout, _ = split(study, patches_of(mesh))
+    coefficients = Coefficients(_terms(layout), mesh, study.units)
+    extent = 2 * mesh.radii[-1] if isinstance(mesh, RadialMesh) else mesh.extent.max()
+    notes = (*mesh.notes, *size_warnings(extent, study.units), *coefficients.notes)
+    if (
+        built
+        and not isinstance(mesh, RadialMesh)
+        and study.geometry.size is None
+        and not isinstance(layout.release, Term)
+    ):
+        mesh = graded_towards(mesh, np.array(layout.release))
+    return Domain(mesh, layout, coefficients, notes)
+
+
+def _terms(layout: Layout) -> list[Term]:
+    return [*layout.terms, layout.release] if isinstance(layout.release, Term) else list(layout.terms)
+
+
+def _radial(study: Study) -> RadialMesh:
+    radius, size = study.geometry.radius, study.geometry.size
+    assert radius is not None
+    if size is not None and radius / size > MAX_SHELLS:
+        raise InputError(f"gives more than the limit of {MAX_SHELLS:,} shells; make it larger", "geometry.size")
+    layout, _ = split(study, patches_of(RadialMesh(np.array([0.0, radius]))))
+    release = None if isinstance(layout.release, Term) else float(np.linalg.norm(layout.release))
+    if release is not None and release > radius * (1 + 1e-9):
+        raise InputError(
+            f"is {release:g} from the centre, outside the radius of {radius:g}; move it in", "cells.release"
+        )
+    factors = [factor for term in _terms(layout) for factor in term.factors]
+    jumps = find_jumps([profile for factor in factors for profile in _profiles(factor, radius)], radius)
+    return radial_mesh(radius, jumps, release, size)
+
+
+def _profiles(factor: Factor, radius: float) -> Iterator[Profile]:
+    """The field along a radius, and the step functions within it."""
+
+    def along(function: Any, r: Array, direction: Array = _X_AXIS) -> Array:
+        try:
+            return np.nan_to_num(evaluate(function, r[:, None] * direction), posinf=1e200, neginf=-1e200)
+        except InputError as error:
+            raise InputError(error.message, factor.key) from None
+
+    symmetric = not isinstance(factor.field, Regions | MeshData | CellDensity)
+    if symmetric:
+        r = np.append(np.arange(1, 1000) * 2**0.5 % 1, 1 - 1e-9) * radius  # irrational, so as to sit on no jump
+        values = along(factor.field, r)
+        symmetric = all(
+            np.allclose(along(factor.field, r, way), values, 1e-9, 1e-12 * np.abs(values).max()) for way in _DIRECTIONS
+        )
+    if not symmetric:
+        raise InputError(
+            'must depend on r alone in a radial geometry; use shape = "ball" for anything else', factor.key
+        )
+    switches = factor.field.switches() if isinstance(factor.field, Formula) else []
+    return (partial(along, function) for function in [factor.field, *switches])

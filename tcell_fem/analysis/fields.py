@@ -1,0 +1,131 @@
+"""Saved fields: densities of cells at each snapshot, and maps that do not depend on time."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.geometry.locate import Locator
+from tcell_fem.geometry.radial import RadialMesh
+from tcell_fem.geometry.tetrahedron import shape_values
+from tcell_fem.model import Arm
+from tcell_fem.model.section import suggestion
+
+
+class Store(Protocol):
+    """Arrays by path: a dict, or an HDF5 file."""
+
+    def __getitem__(self, path: str, /) -> Any: ...
+
+    def __setitem__(self, path: str, values: Array, /) -> None: ...
+
+
+def snapshot_path(snapshot: int, name: str) -> str:
+    return f"snapshots/{snapshot}/{name}"
+
+
+def stage_names(arm: Arm) -> list[str]:
+    return [f"{arm.name}_{stage}" for stage in range(1, arm.stages + 1)]
+
+
+class Probe(NamedTuple):
+    """Interpolation at fixed points, for as many fields as wanted. Points outside the domain give NaN."""
+
+    nodes: Array
+    weights: Array
+
+    def __call__(self, values: Array) -> Array:
+        return np.einsum("...n,...n->...", values[self.nodes], self.weights)
+
+
+@dataclass(frozen=True, eq=False)
+class FieldMesh:
+    """Ten-node tetrahedra; or, for a radial study, runs of evenly spaced points along the x axis.
+
+    A node is repeated where an APC density jumps, so that the bound fields can jump with it.
+    """
+
+    points: Array  # (nodes, 3)
+    cells: Array  # (cells, nodes of a cell)
+    regions: Array  # (cells,)
+    weights: Array  # (nodes,): the integral of a field over the domain is its dot product with these
+    radial: bool
+
+    def probe(self, points: ArrayLike) -> Probe:
+        """`points` is (..., 3)."""
+        points = np.asarray(points, dtype=float)
+        if points.shape[-1:] != (3,) or not np.isfinite(points).all():
+            raise InputError(f"points must be finite and of shape (..., 3), not {points.shape}")
+        flat = points.reshape(-1, 3)
+        if self.radial:
+            shells = RadialMesh(np.append(0.0, self.points[self.cells[:, -1], 0]))
+            r = np.linalg.norm(flat, axis=1)
+            cells, where = shells.locate(r)
+            weights, inside = evenly_spaced_shapes(where, self.cells.shape[1]), r <= shells.radii[-1] * (1 + 1e-9)
+        else:  # a point on a true curved wall lies just outside its mesh
+            cells, where, inside = self._locator(flat, slack=0.01 if self._locator.curved.any() else 1e-6)
+            weights = shape_values(where)
+        weights[~inside] = np.nan
+        shape = (*points.shape[:-1], self.cells.shape[1])
+        return Probe(self.cells[cells].reshape(shape), weights.reshape(shape))
+
+    @cached_property
+    def _locator(self) -> Locator:
+        return Locator(self.points, self.cells)
+
+
+def evenly_spaced_shapes(where: Array, count: int) -> Array:
+    """(points, count): Lagrange polynomials of `count` evenly spaced nodes on [0, 1]."""
+    vander = np.polynomial.legendre.legvander
+    return vander(2 * where - 1, count - 1) @ np.linalg.inv(vander(np.linspace(-1, 1, count), count - 1))
+
+
+@dataclass(frozen=True, eq=False)
+class Fields:
+    """Densities are probabilities per volume, in the study's units. Arrays are read when they are asked for.
+
+    Besides `names` and `maps`, "bound" is the sum of the stages that a cell can leave, and "activated" of the rest.
+    """
+
+    mesh: FieldMesh
+    arms: tuple[Arm, ...]
+    times: Array
+    maps: tuple[str, ...]
+    store: Store
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The 2N+1 fields."""
+        return ("free", *(name for arm in self.arms for name in stage_names(arm)))
+
+    def values(self, name: str, snapshot: int | None = None) -> Array:
+        """A field at the mesh's points. `snapshot` is an index into `times`; a map needs none."""
+        if name in self.maps:
+            return np.asarray(self.store[f"maps/{name}"])
+        activated = [stage_names(arm)[-1] for arm in self.arms if arm.activates]
+        sums = {"activated": activated, "bound": [other for other in self.names[1:] if other not in activated]}
+        if name not in self.names and name not in sums:
+            raise InputError(f"there is no field {name!r}; {suggestion(name, [*self.names, *sums, *self.maps])}")
+        count = len(self.times)
+        if not isinstance(snapshot, int | np.integer) or not -count <= snapshot < count:
+            raise InputError(f"snapshot must be an index into the {count} times, not {snapshot!r}; see Fields.index")
+        parts = (np.asarray(self.store[snapshot_path(snapshot % count, part)]) for part in sums.get(name, [name]))
+        return sum(parts, np.zeros(len(self.mesh.points)))
+
+    def at(self, name: str, points: ArrayLike, snapshot: int | None = None) -> Array:
+        """A field at any points (..., 3), interpolated by the elements themselves. It is NaN outside the domain."""
+        return self.mesh.probe(points)(self.values(name, snapshot))
+
+    def integral(self, name: str, snapshot: int | None = None) -> float:
+        return float(self.mesh.weights @ self.values(name, snapshot))
+
+    def index(self, time: float) -> int:
+        """The snapshot at this time."""
+        matches = np.flatnonzero(np.isclose(self.times, time, rtol=1e-9, atol=0))
+        if not len(matches):
+            raise InputError(f"there is no snapshot at t = {time:g}; add it to output.times and run again")
+        return int(matches[0])

@@ -1,0 +1,151 @@
+"""What a computation gives back. Times and lengths are in the study's units."""
+
+from dataclasses import asdict, dataclass
+from html import escape
+from typing import Any
+
+from tcell_fem.analysis.fields import Fields
+from tcell_fem.arrays import Array
+from tcell_fem.model import Study
+from tcell_fem.version import __version__
+
+FORMAT = 1  # of summary.json, and so of a result folder
+
+Elasticities = dict[str, dict[str, dict[str, float | None]]]  # outcome → statistic → study key → d ln / d ln
+
+
+@dataclass(frozen=True)
+class Passage:
+    """The chance of an outcome, and the mean and standard deviation of its time, given that it happens.
+
+    The times are None if it cannot happen, or is too rare for the mesh to tell from that.
+    """
+
+    probability: float
+    mean_time: float | None
+    std_time: float | None
+
+
+@dataclass(frozen=True)
+class Outcome(Passage):
+    """A `Passage` with the estimated absolute error of each of its numbers."""
+
+    error: Passage
+
+
+@dataclass(frozen=True)
+class FirstOf(Passage):
+    """The earliest activation by the arm `outcome` among `searchers` independent cells."""
+
+    searchers: int
+    outcome: str
+
+
+@dataclass(frozen=True)
+class MeshSize:
+    """`dofs` counts the nodes of one field."""
+
+    cells: int
+    dofs: int
+    volume: float
+
+
+@dataclass(frozen=True)
+class Stepping:
+    """The time-stepped route to the statistics, and its checks."""
+
+    method: str  # "full" or "projected"
+    steps: int
+    unknowns: int  # per field, in the system that was stepped
+    mass_defect: float  # the most by which the cells and the outcomes so far ever failed to add up to 1
+    undershoot: float  # the lowest free density in any snapshot, as a positive fraction of that snapshot's highest
+    outcomes: dict[str, Passage]
+
+
+@dataclass(frozen=True, repr=False)
+class Statistics:
+    """Where the cells end up and how long that takes, from stationary solves."""
+
+    study: Study
+    outcomes: dict[str, Outcome]  # each activating arm, "lost" and "exit"
+    exit_by_patch: dict[str, Passage]
+    specificity: float | None  # the share of all activations that are by `study.focus`, if several arms activate
+    contact_time: dict[str, float | None]  # by arm: the mean time from binding until a cell is free or activated
+    mesh: MeshSize
+    accuracy: float  # the largest estimated relative error of an activation statistic
+    warnings: tuple[str, ...]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        units = self.study.units
+        summary = {
+            "format": FORMAT,
+            "version": __version__,
+            "study": self.study.to_dict(),
+            "units": {"length": units.length, "time": units.time, "metres": units.metres, "seconds": units.seconds},
+            "outcomes": {name: asdict(outcome) for name, outcome in self.outcomes.items()},
+            "specificity": self.specificity,
+            "exit_by_patch": {name: asdict(passage) for name, passage in self.exit_by_patch.items()},
+            "contact_time": self.contact_time,
+            "mesh": asdict(self.mesh),
+            "accuracy": self.accuracy,
+            "warnings": list(self.warnings),
+        }
+        if len(self.outcomes) < 4:
+            del summary["specificity"]
+        return summary
+
+    def table(self) -> list[list[str]]:
+        """The outcomes as text, under a row of headings."""
+        hours = self.study.units.hours
+        rows = [["outcome", "probability", "mean time", "std time", "mean (h)", "std (h)"]]
+        for name, outcome in self.outcomes.items():
+            mean, deviation = outcome.mean_time, outcome.std_time
+            rows.append(
+                [
+                    name,
+                    with_error(outcome.probability, outcome.error.probability),
+                    with_error(mean, outcome.error.mean_time),
+                    *(
+                        with_error(value, None)
+                        for value in (deviation, mean and mean * hours, deviation and deviation * hours)
+                    ),
+                ]
+            )
+        return rows
+
+    def __repr__(self) -> str:
+        rows = self.table()
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join([*lines, f"Times are in units of {self.study.units.time}.", *self.warnings])
+
+    def _repr_html_(self) -> str:
+        head, *body = ([escape(text) for text in row] for row in self.table())
+        rows = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body)
+        notes = "<br>".join(map(escape, [f"Times are in units of {self.study.units.time}.", *self.warnings]))
+        return f"<table><tr><th>{'</th><th>'.join(head)}</th></tr>{rows}</table><p>{notes}</p>"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result(Statistics):
+    """The statistics, and the whole evolution that led to them."""
+
+    stepping: Stepping
+    first_of: tuple[FirstOf, ...]
+    sensitivity: Elasticities
+    flux: dict[str, Array]  # the columns of flux.csv
+    fields: Fields
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {
+            "first_of": [asdict(first) for first in self.first_of],
+            "stepping": asdict(self.stepping),
+            "sensitivity": self.sensitivity,
+        }
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    if value is None:
+        return "–"
+    return f"{value:.6g} ± {error:.1g}" if error else f"{value:.5g}"

@@ -1,0 +1,150 @@
+"""The main job: every field stepped in time, from the release until the search is over."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from tcell_fem.analysis.adapt import Solution, adapt
+from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.fields import Store, stage_names
+from tcell_fem.analysis.recorder import Recorder
+from tcell_fem.analysis.results import FirstOf, Passage, Result, Statistics, Stepping
+from tcell_fem.analysis.sensitivity import elasticities
+from tcell_fem.analysis.statistics import announce, summarise
+from tcell_fem.arrays import Array
+from tcell_fem.errors import SolverError
+from tcell_fem.fem.system import DIFFUSION, MASS, System
+from tcell_fem.model import Study
+from tcell_fem.solvers.history import History
+from tcell_fem.solvers.implicit import arm_rows
+from tcell_fem.solvers.moments import Moments
+from tcell_fem.solvers.projection import project
+from tcell_fem.solvers.stepper import evolve
+from tcell_fem.threads import serial_blas
+
+SNAPSHOTS = 30
+TABLE_ROWS = 1000  # flux.csv has at least this many
+RINGING = 0.05  # the undershoot that earns a warning
+
+log = logging.getLogger("tcell_fem")
+
+
+def simulate(study: Study, *, store: Store | None = None, progress: Callable[[float], None] | None = None) -> Result:
+    """The statistics, the flux into every outcome over time, and the fields at each snapshot.
+
+    Fields go to `store` as they are computed; by default it is a dict in memory. `progress` is called with the
+    fraction of the time stepping that is done.
+    """
+    with serial_blas():
+        solution = adapt(study, prepare(study), in_time=True)
+        stationary = summarise(study, solution)
+        expected = [Moments(o.probability, o.mean_time, o.std_time) for o in stationary.outcomes.values()]
+        times = _default_times(solution, expected) if study.output.times is None else study.output.times
+        recorder = Recorder(study, solution, {} if store is None else store, len(times))
+        system, basis = _stepped_system(study, solution)
+        log.info("Stepping in time")
+        history = evolve(
+            system,
+            expected,
+            study.solver.rtol,
+            stops=times,
+            searchers=max(study.output.searchers, default=1),
+            at_stop=partial(recorder.record, basis=basis),
+            progress=progress or (lambda fraction: None),
+        )
+        sensitivity = elasticities(study, solution)
+
+    flux = _columns(study, system, history, stationary)
+    accounted = flux["free"] + flux["bound"] + sum(flux[f"cumulative_{name}"] for name in stationary.outcomes)
+    stepped = [history.first_of(output) for output in range(len(expected))]
+    stepping = Stepping(
+        method="full" if basis is None else "projected",
+        steps=len(history.times) - 1,
+        unknowns=system.operators.size,
+        mass_defect=float(np.abs(accounted - 1).max()),
+        undershoot=recorder.undershoot,
+        outcomes={
+            name: Passage(*moments) if known.mean_time is not None else Passage(moments.probability, None, None)
+            for name, moments, known in zip(stationary.outcomes, stepped, expected, strict=True)
+        },
+    )
+    focus = system.rates.outcomes.index(study.focus)
+    first_of = tuple(FirstOf(*history.first_of(focus, m), m, study.focus) for m in study.output.searchers)
+    notes = (*stationary.warnings, *_checks(stationary, stepping))
+    announce(notes)
+    return Result(
+        **vars(replace(stationary, warnings=notes)),
+        stepping=stepping,
+        first_of=first_of,
+        sensitivity=sensitivity,
+        flux=flux,
+        fields=recorder.fields(),
+    )
+
+
+def _stepped_system(study: Study, solution: Solution) -> tuple[System, Array | None]:
+    system, method = solution.system, study.solver.method
+    if method == "full" or (method == "auto" and not system.operators.is_large):
+        return system, None
+    log.info("Projecting")
+    try:
+        basis = project(system, solution.expansion, study.solver.rtol)
+    except SolverError:
+        if method == "projected":
+            raise
+        return system, None
+    return System(basis.operators(), system.rates), basis.vectors
+
+
+def _default_times(solution: Solution, expected: list[Moments]) -> list[float]:
+    """From the first contacts, or from when the mesh resolves the release, until few cells are still searching."""
+    operators, rates = solution.system
+    relevant = [m for i, m in enumerate(expected) if m.mean_time and (i < rates.activations or m.probability > 0.01)]
+    last = max(((m.mean_time or 0.0) + 4 * (m.std_time or 0.0) for m in relevant), default=1.0)
+    near = np.abs(operators.release) + 1e-300
+    stiffness = (
+        rates.passive[DIFFUSION] * near @ (operators.diagonals[DIFFUSION] / operators.diagonals[MASS]) / near.sum()
+    )
+    binding = sum(arm.rate for arm in rates.arms) + 1 / last
+    first = min(last / 100, max(30 / stiffness, 1 / binding))
+    return [float(f"{time:.3g}") for time in np.geomspace(first, last, SNAPSHOTS)]
+
+
+def _columns(study: Study, system: System, history: History, stationary: Statistics) -> dict[str, Array]:
+    times, fluxes, cumulative, cells = history.table(-(-TABLE_ROWS // len(history.fluxes)))
+    outcomes = list(stationary.outcomes)
+    stages = {}
+    for arm, rows in zip(study.all_arms, arm_rows(system), strict=True):
+        reached = list(cells.T[rows.stages])
+        for stage, name in enumerate(stage_names(arm)[: arm.stages - arm.activates]):
+            stages[f"bound_{name}"] = reached[stage] if stage < len(reached) else np.zeros(len(times))
+    return {
+        "time": times,
+        **dict(zip(outcomes, fluxes.T, strict=False)),
+        **{f"cumulative_{name}": values for name, values in zip(outcomes, cumulative.T, strict=False)},
+        "free": cells[:, 0],
+        "bound": sum(stages.values(), np.zeros(len(times))),
+        **stages,
+        **{f"exit_{name}": fluxes[:, i] for i, name in enumerate(stationary.exit_by_patch, start=len(outcomes))},
+    }
+
+
+def _checks(stationary: Statistics, stepping: Stepping) -> list[str]:
+    notes, rtol = [], stationary.study.solver.rtol
+    for name in list(stationary.outcomes)[:-2]:
+        exact, stepped = vars(stationary.outcomes[name]), vars(stepping.outcomes[name])
+        gap = max(abs((stepped[key] or 0.0) / exact[key] - 1) if exact[key] else 0.0 for key in stepped)
+        if exact["mean_time"] and gap > max(rtol, 1e-9):
+            notes.append(
+                f"the time-stepped and stationary statistics of {name} differ by {gap:.0e}; trust J(t) no further"
+            )
+    if stepping.undershoot > RINGING:
+        notes.append(
+            f"the earliest snapshots ring: the free density dips to -{stepping.undershoot:.0%} of its peak, since the "
+            "cloud of cells is still narrower than an element. Totals are unaffected; use later output.times, or "
+            "set a small geometry.size"
+        )
+    return notes

@@ -1,0 +1,188 @@
+"""A study at every point of a grid of parameter values."""
+
+import math
+import re
+from collections.abc import Container, Iterable, Iterator, Mapping
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from dataclasses import dataclass
+from itertools import islice, product
+from typing import Any
+
+import numpy as np
+
+from tcell_fem.analysis.batch import Batch, Row, run_batch
+from tcell_fem.analysis.domain import prepare
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError, SolverError
+from tcell_fem.model import Study
+from tcell_fem.model.quantities import has_unit
+from tcell_fem.solvers.moments import Moments
+
+MAX_POINTS = 1_000_000
+# Batches depend on the grid alone, so every executor, and a resumed sweep, computes exactly the same rows.
+RADIAL_BATCH, MESH_BATCH = 500, 2000
+IN_FLIGHT = 256
+
+_KINETIC = re.compile(r"kinetics\.\w+|arms\.[^.]+\.(scheme|stages|activates|(un)?binding|forward|backward)(\.\d+)?")
+_SCALE = re.compile(r"cells\.(diffusivity|loss)|boundary\.(kappa|patches\.[^.]+)|apc\.\w+|arms\.[^.]+\.density")
+
+
+class Grid:
+    """The points of a sweep, with the last key varying fastest."""
+
+    def __init__(self, study: Study, vary: Mapping[str, Iterable[Any]]) -> None:
+        self.study, self.axes = study, {key: _axis(key, values) for key, values in vary.items()}
+        self.size = math.prod(map(len, self.axes.values()))
+        if not self.axes or self.size > MAX_POINTS:
+            raise InputError(
+                f"a sweep varies at least one key, over at most {MAX_POINTS:,} points; this has {self.size:,}"
+            )
+        self._check_keys()
+
+    def point(self, place: int) -> dict[str, Any]:
+        point = {}
+        for key, values in reversed(self.axes.items()):
+            place, index = divmod(place, len(values))
+            point[key] = values[index]
+        return dict(reversed(point.items()))
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the results."""
+        any_may = any(key.endswith((".scheme", ".activates")) for key in self.axes)
+        arms = [arm.name for arm in self.study.all_arms if arm.activates or any_may]
+        outcomes = [*sorted(arms, key=lambda name: name != self.study.focus), "lost", "exit"]
+        columns = [f"{outcome}.{key}" for outcome in outcomes for key in Moments._fields]
+        return columns + ["specificity"] * (len(arms) > 1) + ["accuracy"]
+
+    def rows(self, executor: Executor | None = None, done: Container[int] = ()) -> Iterator[Row]:
+        """The rows that are not `done`, as they finish."""
+        batches = (self._batch(places) for places in self._partition() if not all(place in done for place in places))
+        for row in _in_turn(batches) if executor is None else _in_parallel(batches, executor):
+            if row.place not in done:
+                yield row
+
+    def _partition(self) -> Iterator[list[int]]:
+        kinds = [
+            [-1 if _is_scalar(key, value) else i for i, value in enumerate(values)] for key, values in self.axes.items()
+        ]
+        groups: dict[tuple[int, ...], list[int]] = {}
+        for place, kind in enumerate(product(*kinds)):
+            groups.setdefault(kind, []).append(place)
+        size = RADIAL_BATCH if self.study.geometry.shape == "radial" else MESH_BATCH
+        return (places[start : start + size] for places in groups.values() for start in range(0, len(places), size))
+
+    def _batch(self, places: list[int]) -> Batch | list[Row]:
+        """The work on these rows; or the rows themselves, if they fail for want of a domain."""
+        points = [(place, self.point(place)) for place in places]
+        for _, changes in points:
+            try:
+                study = self.study.replace(changes)
+            except InputError:
+                continue
+            try:
+                return Batch(self.study, points, prepare(study) if study.files else None)
+            except (InputError, SolverError) as error:
+                return [Row(place, {}, str(error)) for place in places]
+        return Batch(self.study, points)
+
+    def _check_keys(self) -> None:
+        """A bad value fails its own rows. If nothing will do, the key itself is at fault, and no row is tried."""
+        errors = []
+        for place in dict.fromkeys([0, self.size - 1, *np.random.default_rng(0).permutation(self.size)[:500].tolist()]):
+            try:
+                self.study.replace(self.point(place))
+            except InputError as error:
+                errors.append(error)
+            else:
+                return
+        raise errors[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """A table with a row for each point of the grid. ``sweep["cognate.probability"]`` is a column."""
+
+    study: Study
+    axes: dict[str, list[Any]]
+    columns: dict[str, list[Any]]  # the varied keys, the results (None where there is none), "error" and "warning"
+
+    def __getitem__(self, column: str) -> Array:
+        values = self.columns[column]
+        if all(value is None or isinstance(value, int | float) for value in values):
+            return np.array(values, dtype=float)
+        return np.fromiter(values, dtype=object, count=len(values))
+
+    def __len__(self) -> int:
+        return len(self.columns["error"])
+
+    @property
+    def failures(self) -> int:
+        return sum(map(bool, self.columns["error"]))
+
+    @classmethod
+    def of(cls, grid: Grid, rows: Iterable[Row]) -> "Sweep":
+        rows = sorted(rows, key=lambda row: row.place)
+        points = [grid.point(row.place) for row in rows]
+        columns = {key: [point[key] for point in points] for key in grid.axes}
+        columns |= {name: [row.values.get(name) for row in rows] for name in grid.columns}
+        columns |= {"error": [row.problem for row in rows], "warning": [row.warning for row in rows]}
+        return cls(grid.study, grid.axes, columns)
+
+
+def _axis(key: str, values: Iterable[Any]) -> list[Any]:
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        raise InputError("must be varied over a list of values", key)
+    if key.startswith("arms") and (key.count(".") < 2 or key.endswith(".name")):
+        raise InputError("cannot be varied, since arms name the columns; vary their rates instead", key)
+    listed = [
+        value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+        for value in islice(values, MAX_POINTS + 1)
+    ]
+    if not listed or len(set(map(repr, listed))) < len(listed):
+        raise InputError("must be varied over one or more values, none of them repeated", key)
+    return listed
+
+
+def _is_scalar(key: str, value: Any) -> bool:
+    """Whether this value leaves the matrices as they are."""
+    if _KINETIC.fullmatch(key):
+        return True
+    number = has_unit(value) if isinstance(value, str) else isinstance(value, int | float) and abs(value) < math.inf
+    return number and bool(_SCALE.fullmatch(key))
+
+
+def _in_turn(batches: Iterator[Batch | list[Row]]) -> Iterator[Row]:
+    for batch in batches:
+        yield from batch.rows() if isinstance(batch, Batch) else batch
+
+
+def _in_parallel(batches: Iterator[Batch | list[Row]], executor: Executor) -> Iterator[Row]:
+    running: set[Future[list[Row]]] = set()
+    failure: BaseException | None = None
+
+    def collect(timeout: float | None) -> Iterator[Row]:
+        nonlocal failure
+        for future in wait(running, timeout, FIRST_COMPLETED).done:
+            running.remove(future)
+            try:
+                yield from future.result()
+            except Exception as error:  # a worker's own trouble; what the others finish is still worth saving
+                failure = failure or error
+
+    try:
+        for batch in batches:
+            if failure:
+                break
+            if isinstance(batch, Batch):
+                running.add(executor.submit(run_batch, batch))
+            else:
+                yield from batch
+            yield from collect(0 if len(running) < IN_FLIGHT else None)
+        while running:
+            yield from collect(None)
+    finally:
+        for future in running:
+            future.cancel()
+    if failure:
+        raise SolverError(f"a worker failed ({failure!r}); run the sweep again to resume it") from failure

@@ -1,0 +1,112 @@
+"""The calls that join a computation to its files and pictures."""
+
+from collections.abc import Callable, Iterable, Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tcell_fem.analysis.results import Result
+from tcell_fem.analysis.sensitivity import Sensitivity, sensitivity
+from tcell_fem.analysis.simulate import simulate
+from tcell_fem.analysis.statistics import announce
+from tcell_fem.analysis.sweep import Grid, Sweep
+from tcell_fem.errors import InputError
+from tcell_fem.geometry.build import build_mesh, size_warnings
+from tcell_fem.io import result_folder, xdmf
+from tcell_fem.io.atomic import replacing
+from tcell_fem.io.sweep_table import SweepTable
+from tcell_fem.model import Geometry, Study, Units
+
+Progress = Callable[[float], None]
+
+
+def run(study: Study, out: str | Path, *, report: bool = True, progress: Progress | None = None) -> Result:
+    """`simulate`, streaming the fields into the result folder `out`. An earlier result there is replaced whole."""
+    return _save(lambda store: simulate(study, store=store, progress=progress), Path(out), report)
+
+
+def save_result(result: Result, out: str | Path, *, report: bool = True) -> None:
+    """Write a result that is already computed as the folder that `run` would have."""
+    _save(lambda store: result, Path(out), report)
+
+
+def sweep(
+    study: Study,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    out: str | Path | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Sweep:
+    """The statistics at every combination of values, such as ``{"kinetics.forward": [1, 2, 4]}``.
+
+    With `out`, rows are saved to that CSV file as they finish, and those already in it are not computed again.
+    `executor` is any of `concurrent.futures`, or a Dask client's.
+    """
+    grid = Grid(study, vary)
+    table = None if out is None else SweepTable(Path(out), grid)
+    rows = dict(table.rows) if table else {}
+    fresh = grid.rows(executor, done=set(rows))
+    for row in table.record(fresh) if table else fresh:
+        rows[row.place] = row
+        if progress:
+            progress(len(rows) / grid.size)
+    result = Sweep.of(grid, rows.values())
+    notes = []
+    for column, happened in (("error", "failed"), ("warning", "have a warning")):
+        if texts := [text for text in result.columns[column] if text]:
+            notes.append(
+                f"{len(texts):,} of {grid.size:,} points {happened} (see the column {column!r}); the first: {texts[0]}"
+            )
+    announce(tuple(notes))
+    return result
+
+
+def save_sensitivity(study: Study, out: Path) -> Sensitivity:
+    """`sensitivity`, with its table, bar chart and maps in the folder `out`."""
+    from tcell_fem.plot import figures
+
+    with result_folder.staging(out, result_folder.SENSITIVITY_FILES) as folder, xdmf.writing(folder) as store:
+        result = sensitivity(study)
+        xdmf.finish(folder, store, result.fields)
+        (folder / "sensitivity.json").write_text(result_folder.to_json(result.to_dict()), encoding="utf-8")
+        (folder / "sensitivity.png").write_bytes(figures.sensitivity_figure(result))
+        (folder / "maps.png").write_bytes(figures.maps_figure(result))
+    return result
+
+
+def save_sweep_picture(table: Sweep, csv: Path) -> Path:
+    from tcell_fem.plot import figures
+
+    picture = csv.with_suffix(".png") if csv.suffix.lower() == ".csv" else csv.with_name(csv.name + ".png")
+    with replacing(picture) as scratch:
+        scratch.write_bytes(figures.sweep_figure(table))
+    return picture
+
+
+def inspect_mesh(geometry: Geometry, units: Units, out: Path | None) -> dict[str, Any]:
+    """Describe the mesh in the study's units. Save it in its source's, so that the same `unit` reads it back."""
+    from tcell_fem.geometry.files import write_mesh
+    from tcell_fem.geometry.inspection import describe
+
+    if out is not None and geometry.file is not None and out.resolve() == geometry.file.resolve():
+        raise InputError(f"{out} is the mesh being read; save to another file")
+    mesh, unit = build_mesh(geometry, units), geometry.unit or units.length
+    notes = (*mesh.notes, *size_warnings(mesh.extent.max(), units))
+    announce(notes)
+    if out is not None:
+        write_mesh(mesh.scaled(1 / units.lengths_per(unit)), out)
+    return describe(mesh) | {"unit": units.length, "saved_unit": unit if out else None, "warnings": list(notes)}
+
+
+def _save(compute: Callable[[Any], Result], out: Path, report: bool) -> Result:
+    with result_folder.staging(out) as folder, xdmf.writing(folder) as store:
+        result = compute(store)
+        xdmf.finish(folder, store, result.fields)
+        result_folder.write_tables(folder, result)
+
+        from tcell_fem.plot.report import write_pictures
+
+        write_pictures(result, folder, report=report)
+    return replace(result, fields=xdmf.read_fields(out, result.fields.arms))

@@ -1,0 +1,207 @@
+"""The commands and their options."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import tcell_fem
+from tcell_fem.cli.session import FAILURE, progress_bar, read_study, reporting
+from tcell_fem.errors import InputError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)
+
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="A study file (TOML), or a result's summary.json.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a study key; with no value, remove it. Repeatable."),
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else, on stdout.")]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"tcell-fem {tcell_fem.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """How likely a T cell is to be activated in a lymph node, and how long that takes. Start with `init`."""
+
+
+@app.command()
+def init(
+    path: Annotated[Path, typer.Argument(help="The file to write.")] = Path("study.toml"), as_json: Json = False
+) -> None:
+    """Write a commented study of the paper's lymph node."""
+    from importlib.resources import files
+
+    with reporting():
+        if path.exists():
+            raise InputError(f"{path} exists and will not be overwritten; name another file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("xb") as file:
+            file.write(files("tcell_fem.cli").joinpath("study.toml").read_bytes())
+    _finish(as_json, {"study": str(path)}, f"Wrote {path}. Next: tcell-fem run {path} --out results")
+
+
+@app.command()
+def run(
+    study: StudyFile,
+    out: Annotated[Path, typer.Option(metavar="DIR", help="The result folder. Only an earlier result is replaced.")],
+    report: Annotated[bool, typer.Option(help="Draw all the pictures and report.html, not only flux.png.")] = True,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Step every field in time; save fluxes, fields and a report."""
+    with reporting(study), progress_bar() as progress:
+        loaded = read_study(study, settings)
+        result = tcell_fem.run(loaded, out, report=report, progress=progress)
+    if not as_json:
+        _display().statistics(result)
+    _finish(as_json, result.to_dict(), f"Saved in {out}; open {out / ('report.html' if report else 'flux.png')}")
+
+
+@app.command()
+def stats(study: StudyFile, settings: Settings = None, as_json: Json = False) -> None:
+    """The statistics alone, from stationary solves."""
+    with reporting(study), progress_bar():
+        loaded = read_study(study, settings)
+        result = tcell_fem.statistics(loaded)
+    if not as_json:
+        _display().statistics(result)
+    _finish(as_json, result.to_dict())
+
+
+@app.command()
+def verify(study: StudyFile, settings: Settings = None, as_json: Json = False) -> None:
+    """Finite elements beside the eigen-series; exit 1 if they differ."""
+    with reporting(study), progress_bar():
+        result = tcell_fem.verify(read_study(study, settings))
+    if not as_json:
+        _display().verification(result.to_dict())
+    _finish(as_json, result.to_dict())
+    if not result.agree:
+        raise typer.Exit(FAILURE)
+
+
+@app.command()
+def sensitivity(
+    study: StudyFile,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A new folder for the bar chart and the maps.")
+    ] = None,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Rank the parameters by their effect on P* and τ*."""
+    with reporting(study), progress_bar():
+        loaded = read_study(study, settings)
+        if out is None:
+            result = tcell_fem.sensitivity(loaded)
+        else:
+            from tcell_fem.api import save_sensitivity
+
+            result = save_sensitivity(loaded, out)
+    if not as_json:
+        _display().sensitivity(result)
+    _finish(
+        as_json,
+        result.to_dict(),
+        f"Saved in {out}" if out else "Add --out DIR for the bar chart and the map of where an APC helps most.",
+    )
+
+
+@app.command()
+def sweep(
+    study: StudyFile,
+    vary: Annotated[
+        list[str], typer.Option(metavar="KEY=VALUES", help="start:stop:count[:log], or a,b,c. Repeatable.")
+    ],
+    out: Annotated[
+        Path, typer.Option(metavar="FILE.csv", help="The table; run again to resume it. A .png goes beside it.")
+    ],
+    jobs: Annotated[int, typer.Option(min=1, max=256, metavar="N", help="Local worker processes.")] = 1,
+    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """The statistics over a grid of values of any study keys."""
+    from tcell_fem.api import save_sweep_picture
+    from tcell_fem.cli.grid import executor, parse_axes
+
+    with reporting(study), progress_bar() as progress:
+        loaded, axes = read_study(study, settings), parse_axes(vary, study.parent)
+        with executor(jobs, scheduler) as pool:
+            result = tcell_fem.sweep(loaded, axes, out=out, executor=pool, progress=progress)
+        picture = save_sweep_picture(result, out)
+    document = {"rows": len(result), "failed": result.failures, "table": str(out), "picture": str(picture)}
+    _finish(
+        as_json, document, f"{len(result):,} rows ({result.failures:,} failed) are in {out}, and plotted in {picture}"
+    )
+    if result.failures == len(result):
+        raise typer.Exit(FAILURE)
+
+
+@app.command()
+def mesh(
+    study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file; or, with --unit, a mesh or surface.")],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="Save the mesh as .vtu or .msh.")] = None,
+    unit: Annotated[
+        str | None, typer.Option(help="The length unit of a mesh or surface given in place of a study.")
+    ] = None,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Build or import a mesh, describe it, and save it."""
+    from tcell_fem.api import inspect_mesh
+
+    is_study = study.suffix.lower() in (".toml", ".json")
+    with reporting(study if is_study else None), progress_bar():
+        if is_study == bool(unit) or (settings and not is_study):
+            raise InputError("give either a study file (.toml), or a mesh file and its --unit, such as --unit um")
+        if is_study:
+            loaded = read_study(study, settings)
+            geometry, units = loaded.geometry, loaded.units
+        else:
+            geometry, units = tcell_fem.Geometry(file=study, unit=unit), tcell_fem.Units(length=unit or "")
+        summary = inspect_mesh(geometry, units, out)
+    if not as_json:
+        _display().mesh(summary, units)
+    _finish(
+        as_json,
+        summary,
+        f'Saved. To use it: file = "{out.as_posix()}" and unit = "{summary["saved_unit"]}"' if out else None,
+    )
+
+
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")], as_json: Json = False
+) -> None:
+    """Redraw the pictures and report.html of a result folder."""
+    from tcell_fem.plot.report import write_pictures
+
+    with reporting(), progress_bar():
+        write_pictures(tcell_fem.load_result(folder), folder)
+    _finish(as_json, {"report": str(folder / "report.html")}, f"Wrote {folder / 'report.html'}")
+
+
+def _display() -> Any:
+    from tcell_fem.cli import display
+
+    return display
+
+
+def _finish(as_json: bool, document: Any, message: str | None = None) -> None:
+    if as_json:
+        import json
+
+        print(json.dumps(document, indent=2, allow_nan=False))
+    elif message:
+        print(message)

@@ -1,0 +1,106 @@
+"""The `--vary`, `--jobs` and `--scheduler` options of a sweep."""
+
+import multiprocessing
+import os
+import re
+import signal
+import threading
+from collections.abc import Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tcell_fem.analysis.sweep import MAX_POINTS
+from tcell_fem.errors import InputError, SolverError
+from tcell_fem.io.study_file import anchored, parse_value
+
+_END = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*"
+_USAGE = "--vary takes key=start:stop:count, key=start:stop:count:log or key=a,b,c"
+
+
+def parse_axes(options: list[str], folder: Path) -> dict[str, list[Any]]:
+    """File names among the values are relative to `folder`, as those in the study are."""
+    axes: dict[str, list[Any]] = {}
+    for option in options:
+        key, _, text = (part.strip() for part in option.partition("="))
+        if not key or not text:
+            raise InputError(f"{_USAGE}, not {option!r}")
+        if key in axes:
+            raise InputError("is varied twice; give all its values in one --vary", key)
+        is_range = re.match(rf"{_END}:", text) and "," not in text
+        values = _range(key, text) if is_range else [parse_value(item) for item in _items(key, text)]
+        axes[key] = [anchored(value, folder, key) for value in values]
+    return axes
+
+
+def _range(key: str, text: str) -> list[Any]:
+    match = re.fullmatch(rf"{_END}:{_END}:\s*(\d+(?:[eE]\d\d?)?)\s*(:\s*log)?", text)
+    if not match or match[2] != match[4]:
+        raise InputError(f"{_USAGE}, with one unit for both ends, not {text[:80]!r}", key)
+    start, stop, count, unit = float(match[1]), float(match[3]), float(match[5]), match[2]
+    if not 1 <= count <= MAX_POINTS:
+        raise InputError(f"the count must be from 1 to the limit of {MAX_POINTS:,} points", key)
+    if not max(abs(start), abs(stop)) < 1e300 or (match[6] and min(start, stop) <= 0):
+        raise InputError("the ends of a range must be finite, and positive if it is logarithmic", key)
+    spaced = (np.geomspace if match[6] else np.linspace)(start, stop, int(count))
+    values = [float(f"{value:.14g}") for value in spaced]
+    if all(value.is_integer() and abs(value) < 1e15 for value in values):
+        values = list(map(int, values))
+    return [f"{value} {unit}" for value in values] if unit else values
+
+
+def _items(key: str, text: str) -> list[str]:
+    """Split at the commas that are outside brackets and quotes."""
+    items, depth = [""], 0
+    for token in re.findall(r"\"[^\"]*\"|'[^']*'|.", text, re.DOTALL):
+        depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))
+        if token == "," and not depth:
+            items.append("")
+        else:
+            items[-1] += token
+    if not all(item.strip() for item in items):
+        raise InputError(f"has an empty value; {_USAGE}", key)
+    return items
+
+
+@contextmanager
+def executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
+    if scheduler and jobs > 1:
+        raise InputError("give --jobs or --scheduler, not both")
+    if scheduler:
+        with _client(scheduler) as client:
+            yield client.get_executor(pure=False)
+    elif jobs > 1:
+        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker) as pool:
+            try:
+                yield pool
+            except BaseException:  # do not wait for batches whose rows nobody will save
+                for worker in multiprocessing.active_children():
+                    worker.terminate()
+                raise
+    else:
+        yield None
+
+
+def _client(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask: in a clone of the project, run pip install ".[dask]"') from None
+    try:
+        return Client(address, timeout=15, set_as_default=False)
+    except ValueError as error:
+        raise InputError(f"--scheduler {address!r} is not an address such as tcp://127.0.0.1:8786 ({error})") from None
+    except OSError as error:
+        raise SolverError(f"no Dask scheduler answers at {address} ({error}); check that it is running") from None
+
+
+def _start_worker() -> None:
+    """One thread to a process; Ctrl-C is the parent's business; and no worker outlives the parent."""
+    os.environ["TCELL_FEM_THREADS"] = "1"
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if parent := multiprocessing.parent_process():
+        threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()  # type: ignore[func-returns-value]

@@ -1,0 +1,83 @@
+"""What surrounds every command: reading its study, showing progress, and turning errors into exit codes."""
+
+import logging
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from tcell_fem.errors import InputError, SolverError, StudyWarning
+
+if TYPE_CHECKING:
+    from tcell_fem.model import Study
+
+BAD_INPUT, FAILURE, INTERRUPTED = 2, 1, 130
+
+
+@contextmanager
+def reporting(study_file: Path | None = None) -> Iterator[None]:
+    """Warnings and errors go to stderr in plain words."""
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", StudyWarning)
+            warnings.showwarning = lambda message, *_, **__: complain("warning", message)
+            yield
+    except InputError as error:
+        complain("error", error if error.file or not study_file else error.within(study_file))
+        raise typer.Exit(BAD_INPUT) from None
+    except (SolverError, OSError, MemoryError) as error:
+        complain("error", str(error) or "out of memory; lower solver.max_dofs")
+        raise typer.Exit(FAILURE) from None
+    except KeyboardInterrupt:
+        complain("error", "interrupted")
+        raise typer.Exit(INTERRUPTED) from None
+
+
+def complain(kind: str, message: object) -> None:
+    print(f"{kind}: {printable(str(message))}", file=sys.stderr)
+
+
+def printable(text: str) -> str:
+    """Names from users' files must not steer the terminal."""
+    return "".join(letter if letter.isprintable() or letter == "\n" else " " for letter in text)
+
+
+def read_study(path: Path, settings: list[str] | None) -> "Study":
+    from tcell_fem.io.study_file import load, parse_value
+
+    changes: dict[str, Any] = {}
+    for setting in settings or ():
+        key, equals, text = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"--set takes key=value, such as kinetics.forward=2, not {setting!r}")
+        changes[key.strip()] = parse_value(text) if text.strip() else None
+    return load(path, changes)
+
+
+@contextmanager
+def progress_bar() -> Iterator[Callable[[float], None] | None]:
+    """A bar on stderr, if that is a terminal. It shows what the library logs, and the fraction that it is given."""
+    if not sys.stderr.isatty():
+        yield None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task, log = bar.add_task("Working", total=None), logging.getLogger("tcell_fem")
+
+        class Caption(logging.Handler):
+            def emit(self, record: logging.LogRecord) -> None:
+                bar.update(task, description=printable(record.getMessage()))
+
+        log.setLevel(logging.INFO)
+        log.addHandler(handler := Caption())
+        try:
+            yield lambda fraction: bar.update(task, total=1.0, completed=min(fraction, 0.99))
+        finally:
+            log.removeHandler(handler)

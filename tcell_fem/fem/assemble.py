@@ -1,0 +1,158 @@
+"""Assembling a layout's terms on a space."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.sparse import coo_array, csr_array
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.fem.coefficients import Coefficients
+from tcell_fem.fem.pattern import Pattern
+from tcell_fem.fem.space import Block, BlockMaker, Space
+from tcell_fem.fem.system import DIFFUSION, MASS, Operators
+from tcell_fem.fem.terms import Layout, Term
+from tcell_fem.threads import in_threads
+
+
+@dataclass(frozen=True, eq=False)
+class Discretisation:
+    """`Operators`, with what it takes to relate their unknowns to the mesh again."""
+
+    space: Space
+    layout: Layout
+    coefficients: Coefficients
+    operators: Operators
+    free: Array  # the nodes that are unknowns
+    absorbing: Array  # (absorbing patches, nodes): each patch's share of each node
+    volume: float
+    lowest_mode: float  # roughly: the diffusion term's smallest eigenvalue above zero, against the mass term
+    release: Array  # f, at every node
+    released: float  # the integral of a release field, before it was scaled to 1
+
+    def values(self, term: Term, block: Block) -> Array | float:
+        return self.coefficients(term, self.space.mesh, block.sample) if term.factors else 1.0
+
+    def nodal(self, vectors: Array) -> Array:
+        """(..., unknowns) to (..., nodes): zero on absorbing walls."""
+        values = np.zeros((*vectors.shape[:-1], self.space.size))
+        values[..., self.free] = vectors
+        return values
+
+
+def assemble(space: Space, layout: Layout, coefficients: Coefficients) -> Discretisation:
+    spread = isinstance(layout.release, Term)
+    in_cells = [term for term in layout.terms if term.patch is None]
+    in_cells += [layout.release] if spread and layout.release not in in_cells else []
+    release = None if spread else point_load(space, layout.release)
+
+    absorbing = np.zeros((len(layout.absorbing), space.size))
+    for share, patch in zip(absorbing, layout.absorbing, strict=True):
+        for make in space.wall_blocks(patch):
+            share[make().dofs] = 1
+    absorbing /= np.maximum(absorbing.sum(axis=0), 1)
+    free = np.flatnonzero(~absorbing.any(axis=0))
+    if not len(free):
+        raise InputError("leaves no node inside the absorbing wall; make it smaller", "geometry.size")
+
+    cell_matrices = _over_cells(space, in_cells, coefficients)
+    matrices = [
+        cell_matrices[in_cells.index(term)] if term.patch is None else _over_wall(space, term, coefficients)
+        for term in layout.terms
+    ]
+    ones = np.ones(space.size)
+    totals = np.array([matrix @ ones for matrix in matrices])
+    totals[DIFFUSION] = 0
+    released = 1.0
+    if release is None:
+        release = cell_matrices[in_cells.index(layout.release)] @ ones
+        if not (released := float(release.sum())) > 0:
+            raise InputError(
+                "is zero everywhere on the mesh; make it wider, or give a point [x, y, z]", "cells.release"
+            )
+        release /= released
+
+    leaks = np.array([[(matrix @ share)[free] for matrix in matrices] for share in absorbing])
+    leaks = leaks.reshape(len(absorbing), len(matrices), len(free))
+    pieces = np.unique(space.pieces[free], return_inverse=True)[1]
+    operators = Operators(
+        matrices=_restricted(matrices, free),
+        release=release[free],
+        totals=totals[:, free],
+        leaks=leaks,
+        spilled=absorbing @ release,
+        piece_sums=np.array([np.bincount(pieces, sums) for sums in totals[:, free] - leaks.sum(axis=0)]),
+        pieces=pieces,
+        coarsening=_coarsening(space, free),
+    )
+    volume = float(totals[MASS].sum())
+    ramp = space.nodes[:, np.ptp(space.nodes, axis=0).argmax()]
+    ramp = ramp - totals[MASS] @ ramp / volume
+    lowest = float(ramp @ (matrices[DIFFUSION] @ ramp) / (ramp @ (matrices[MASS] @ ramp)))
+    return Discretisation(space, layout, coefficients, operators, free, absorbing, volume, lowest, release, released)
+
+
+def point_load(space: Space, point: Any) -> Array:
+    """The shape functions at the point of release."""
+    found = space.at_point(np.array(point))
+    if found is None:
+        raise outside_domain(point, space.nodes)
+    load = np.zeros(space.size)
+    load[space.dofs[found[0]]] = found[1]
+    return load
+
+
+def outside_domain(point: Any, nodes: Array) -> InputError:
+    low, high = (np.array2string(end, precision=4, separator=", ") for end in (nodes.min(axis=0), nodes.max(axis=0)))
+    return InputError(
+        f'{list(point)} is outside the domain, whose mesh spans {low} to {high} in [units]; move it, or use "uniform"',
+        "cells.release",
+    )
+
+
+def _over_cells(space: Space, terms: list[Term], coefficients: Coefficients) -> list[csr_array]:
+    """All the terms on one sparsity pattern, sharing each block's geometry."""
+    pattern = Pattern(space)
+
+    def integrate(make: BlockMaker) -> tuple[Array, list[Array]]:
+        block = make()
+        values = [coefficients(term, space.mesh, block.sample) if term.factors else 1.0 for term in terms]
+        local = [block.matrices(term.form, value, "upper").ravel() for term, value in zip(terms, values, strict=True)]
+        return pattern.slots(block.cells).ravel(), local
+
+    sums = np.zeros((len(terms), pattern.count))
+    for slots, local in in_threads(integrate, space.cell_blocks()):
+        for total, entries in zip(sums, local, strict=True):
+            np.add.at(total, slots, entries)
+    return [pattern.matrix(total) for total in sums]
+
+
+def _over_wall(space: Space, term: Term, coefficients: Coefficients) -> csr_array:
+    assert term.patch is not None
+    blocks = [make() for make in space.wall_blocks(term.patch)]
+    local = np.concatenate([b.matrices(term.form, coefficients(term, space.mesh, b.sample), "full") for b in blocks])
+    dofs = np.concatenate([block.dofs for block in blocks]).astype(np.int32)
+    rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
+    return coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(space.size,) * 2).tocsr()
+
+
+def _restricted(matrices: list[csr_array], free: Array) -> list[csr_array]:
+    """The rows and columns of the unknowns, with a shared pattern still shared."""
+    first = matrices[0]
+    if len(free) == first.shape[0]:
+        return matrices
+    kept = csr_array((np.arange(first.nnz), first.indices, first.indptr), shape=first.shape)[free][:, free]
+    return [
+        csr_array((matrix.data[kept.data], kept.indices, kept.indptr), shape=kept.shape)
+        if np.may_share_memory(matrix.indices, first.indices)
+        else matrix[free][:, free]
+        for matrix in matrices
+    ]
+
+
+def _coarsening(space: Space, free: Array) -> csr_array | None:
+    interpolation = space.coarsening()
+    if interpolation is None or len(free) == space.size:
+        return interpolation
+    return interpolation[free][:, free[free < interpolation.shape[1]]]

@@ -1,0 +1,139 @@
+"""High-order elements along the radius of a ball, with the weight 4πr²."""
+
+from functools import cache, cached_property, partial
+
+import numpy as np
+from numpy.polynomial import Legendre
+from skfem import Basis, MeshLine1
+from skfem.element import ElementH1
+from skfem.refdom import RefLine
+
+from tcell_fem.arrays import Array
+from tcell_fem.fem.forms import FORMS, Form
+from tcell_fem.fem.space import BlockMaker, Entries, Sample
+from tcell_fem.geometry.radial import RadialMesh
+
+BUBBLES = 2  # one even and one odd, so that symmetry cannot hide an error
+DENSE_PARTS = 20_000
+
+
+class Lobatto(ElementH1):
+    """Lagrange polynomials on the Gauss-Lobatto points, ends first; then, if wanted, the next two degrees."""
+
+    nodal_dofs = 1
+    refdom = RefLine
+
+    def __init__(self, degree: int, bubbles: int = 0) -> None:
+        self.nodes = np.concatenate([[0.0, 1.0], Legendre.basis(degree, domain=[0, 1]).deriv().roots()])
+        columns = np.linalg.inv(np.polynomial.legendre.legvander(2 * self.nodes - 1, degree)).T
+        self.functions = [Legendre(column, domain=[0, 1]) for column in columns]
+        self.functions += [Legendre.basis(degree + k, domain=[0, 1]).integ(lbnd=0) for k in range(bubbles)]
+        self.slopes = [function.deriv() for function in self.functions]
+        self.maxdeg, self.interior_dofs = degree + bubbles, degree - 1 + bubbles
+        self.dofnames = ["u"] * (1 + self.interior_dofs)
+
+    def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
+        return self.functions[i](X[0]), self.slopes[i](X)
+
+    def values(self, where: Array) -> Array:
+        """(points, functions), exact at the two ends."""
+        values = np.stack([function(where) for function in self.functions], axis=-1)
+        return np.where(np.isin(where, (0, 1))[:, None], values.round(), values)
+
+
+lobatto = cache(Lobatto)
+
+
+class RadialSpace:
+    """See `Space`."""
+
+    def __init__(self, mesh: RadialMesh) -> None:
+        self.mesh = mesh
+        shells, degree = np.arange(len(mesh.radii) - 1)[:, None], mesh.degree
+        self.size = len(shells) * degree + 1
+        self.dofs: Array = shells * degree + [0, degree, *range(1, degree)]
+        self.bubbles = shells * BUBBLES + np.arange(BUBBLES)
+        self.pieces = np.zeros(self.size, dtype=int)
+        self.nodes = np.zeros((self.size, 3))
+        self.nodes[self.dofs] = self.sample_at(lobatto(degree).nodes).points
+
+    def sample_at(self, fractions: Array) -> Sample:
+        """Points on the x axis, at these fractions of the way through every shell."""
+        shells = np.arange(len(self.dofs))
+        ends, where = shells[:, None] + [0, 1], np.column_stack([1 - fractions, fractions])
+        return Sample((self.mesh.radii[ends] @ where.T)[..., None] * [1, 0, 0], shells, ends, where)
+
+    def cell_blocks(self, cells: Array | None = None) -> list[BlockMaker]:
+        return [partial(_Shells, self)]
+
+    def wall_blocks(self, patch: int) -> list[BlockMaker]:
+        return [partial(_Sphere, self)]
+
+    def at_point(self, point: Array) -> tuple[int, Array, Array] | None:
+        r = np.linalg.norm(point[None], axis=1)
+        if r[0] > self.mesh.radii[-1] * (1 + 1e-9):
+            return None
+        (shell,), fraction = self.mesh.locate(r)
+        values = lobatto(self.mesh.degree, BUBBLES).values(np.where(fraction > 1 - 1e-12, 1.0, fraction))[0]
+        return int(shell), values[:-BUBBLES], values[-BUBBLES:]
+
+    def coarsening(self) -> None:
+        return None
+
+    def nearer_the_wall(self) -> None:
+        return None
+
+
+class _Shells:
+    def __init__(self, space: RadialSpace) -> None:
+        self.space, self.dofs, self.bubbles = space, space.dofs, space.bubbles
+        points, weights = np.polynomial.legendre.leggauss(space.mesh.degree + 6)
+        self.fractions, self.rule = (points + 1) / 2, weights / 2
+        self.sample = space.sample_at(self.fractions)
+        self.cells = self.sample.cells
+        self.areas = 4 * np.pi * self.sample.points[..., 0] ** 2
+        self.weights = self.areas * np.diff(space.mesh.radii)[:, None] * self.rule
+
+    def matrices(self, form: Form, coefficient: Array | float, entries: Entries) -> Array:
+        basis, count = self._enriched if entries == "bubble" else self._basis, self.dofs.shape[1]
+        local = FORMS[form].elemental(basis, c=coefficient * self.areas).tolocal()
+        if entries == "bubble":
+            return np.dstack([local[:, count:, :count], np.diagonal(local, axis1=1, axis2=2)[:, count:]])
+        return local[:, *np.triu_indices(count)] if entries == "upper" else local
+
+    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
+        n = max(2, DENSE_PARTS // len(self.cells) // len(self.rule))
+        fractions = (np.arange(n)[:, None] + self.fractions).ravel() / n
+        return [(self.cells, self.space.sample_at(fractions), np.tile(self.rule, n) / n)]
+
+    @cached_property
+    def _basis(self) -> Basis:
+        return self._basis_with(0)
+
+    @cached_property
+    def _enriched(self) -> Basis:
+        return self._basis_with(BUBBLES)
+
+    def _basis_with(self, bubbles: int) -> Basis:
+        mesh = self.space.mesh
+        line = MeshLine1(mesh.radii[None], self.sample.vertices.T)
+        return Basis(
+            line, lobatto(mesh.degree, bubbles), quadrature=(self.fractions[None], self.rule), disable_doflocs=True
+        )
+
+
+class _Sphere:
+    """The wall: one node, with the whole sphere's area."""
+
+    def __init__(self, space: RadialSpace) -> None:
+        self.cells, self.dofs = np.array([len(space.dofs) - 1]), np.array([[space.size - 1]])
+        self.bubbles, self.rule = np.zeros((1, 0), dtype=int), np.ones(1)
+        self.sample = Sample(space.nodes[self.dofs], self.cells, self.dofs, np.ones((1, 1)))
+        self.weights = 4 * np.pi * space.mesh.radii[-1:, None] ** 2
+
+    def matrices(self, form: Form, coefficient: Array | float, entries: Entries) -> Array:
+        local = coefficient * self.weights
+        return {"upper": local, "full": local[None], "bubble": np.zeros((1, 0, 2))}[entries]
+
+    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
+        return [(np.array([0]), self.sample, self.rule)]

@@ -1,0 +1,83 @@
+"""What assembly and error estimation ask of a finite-element space, be it radial or three-dimensional.
+
+Besides its nodal basis a space has *bubbles*: the functions of the next higher degree. Nothing is solved on them;
+the residual that they see measures the error.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple, Protocol
+
+from scipy.sparse import csr_array
+
+from tcell_fem.arrays import Array
+from tcell_fem.fem.forms import Form
+from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.geometry.radial import RadialMesh
+
+Mesh = TetMesh | RadialMesh
+
+# Which entries of an element's matrix: "upper" is its upper triangle, row by row; "full" all of it; "bubble" has a
+# row for each bubble, and then the bubble's own diagonal entry as a last column.
+Entries = Literal["upper", "full", "bubble"]
+
+
+class Sample(NamedTuple):
+    """The same reference points in each of several elements."""
+
+    points: Array  # (elements, points, 3)
+    cells: Array  # (elements,) the cell that each element is, or is a face of
+    vertices: Array  # (elements, corners)
+    where: Array  # (points, corners) barycentric coordinates
+
+
+class Block(Protocol):
+    """As many cells, or wall faces, as are best integrated at once."""
+
+    cells: Array
+    dofs: Array  # (elements, shape functions)
+    bubbles: Array  # (elements, bubbles)
+    rule: Array  # (points,) the reference element's quadrature weights, which add up to 1
+
+    @property
+    def sample(self) -> Sample: ...  # the quadrature points
+
+    @property
+    def weights(self) -> Array: ...  # (elements, points): their shares of the volume or area
+
+    def matrices(self, form: Form, coefficient: Array | float, entries: Entries) -> Array: ...
+
+    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
+        """A much finer quadrature, in groups: (which elements, their points, weights that add up to 1)."""
+
+
+BlockMaker = Callable[[], Block]  # blocks are made as they are used, so that their tables are never all in memory
+
+
+class Space(Protocol):
+    """Continuous nodal elements on a mesh."""
+
+    @property
+    def mesh(self) -> Mesh: ...
+
+    size: int
+    dofs: Array  # (cells, shape functions)
+    nodes: Array  # (size, 3)
+
+    @property
+    def bubbles(self) -> Array: ...  # (cells, bubbles)
+
+    @property
+    def pieces(self) -> Array: ...  # (size,) the connected piece of each node
+
+    def cell_blocks(self, cells: Array | None = None) -> list[BlockMaker]: ...
+
+    def wall_blocks(self, patch: int) -> list[BlockMaker]: ...
+
+    def at_point(self, point: Array) -> tuple[int, Array, Array] | None:
+        """The cell that holds a point, and its shape functions and bubbles there. None if the point is outside."""
+
+    def coarsening(self) -> csr_array | None:
+        """Interpolation from linear elements, if the space is large enough to need an iterative solver."""
+
+    def nearer_the_wall(self) -> tuple["Space", Array] | None:
+        """The space with its wall moved by its mean distance from the true one, and the cells that this changes."""

@@ -1,0 +1,142 @@
+"""The discrete model. Radial, three-dimensional and projected problems are all a `System`.
+
+With the bound fields eliminated, the Laplace transform of the free density solves A(s) ρ = f, where
+
+    A(s) = Σ_t w_t(s) B_t.
+
+The matrices B_t (`Operators`) hold all that depends on position, and the weights w_t (`Rates`) every scalar
+parameter. A sweep or a sensitivity therefore changes only a few numbers.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from tcell_fem.arrays import Array
+from tcell_fem.model.chain import Chain
+
+DIFFUSION, MASS = 0, 1  # the first two terms of every system
+
+
+@dataclass(frozen=True, eq=False)
+class Operators:
+    """Matrices and vectors over the unknowns, which are the nodes that are not on an absorbing wall."""
+
+    matrices: Sequence[Any] | Array  # B_t: symmetric; sparse, or one dense stack
+    release: Array  # f
+    totals: Array  # (terms, unknowns): B_t applied to the constant 1, exactly zero for diffusion
+    leaks: Array  # (absorbing patches, terms, unknowns): B_t applied to the part of 1 that lies on each patch
+    spilled: Array  # (absorbing patches,): the part of the release that lies on each
+    piece_sums: Array  # (terms, connected pieces): 1·B_t·1 on each, over the unknowns
+    pieces: Array | None = None  # (unknowns,) the connected piece of each; None if the unknowns are not nodal
+    coarsening: csr_array | None = None
+    cache: dict[str, Any] = field(default_factory=dict)  # what solvers prepare once
+
+    @property
+    def size(self) -> int:
+        return len(self.release)
+
+    @property
+    def is_large(self) -> bool:
+        """Whether solves are iterative, and long enough to be worth a thread each."""
+        return self.coarsening is not None
+
+    @cached_property
+    def diagonals(self) -> Array:
+        return np.array([matrix.diagonal() for matrix in self.matrices])
+
+    @cached_property
+    def row_sums(self) -> Array:
+        """(terms, unknowns): each B_t applied to a vector of ones, free of the rounding that a product would have."""
+        return self.totals - self.leaks.sum(axis=0)
+
+    def apply(self, weights: Array, vectors: Array) -> Array:
+        """Σ_j Σ_t weights[j, t] B_t vectors[j]"""
+        if isinstance(self.matrices, np.ndarray):
+            return (weights.T @ vectors).ravel() @ self.matrices.reshape(-1, self.size)
+        used = np.flatnonzero(weights.any(axis=0)).tolist()
+        products = (self.matrices[term] @ vector for term, vector in zip(used, weights.T[used] @ vectors, strict=True))
+        return sum(products, np.zeros(self.size))
+
+
+def combine(matrices: Sequence[Any] | Array, weights: Array) -> Any:
+    """Σ_t weights_t B_t. Sparse matrices that share the first one's pattern are added entry by entry."""
+    if isinstance(matrices, np.ndarray):
+        return (weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])
+    first = matrices[0]
+    data, others = np.zeros(first.nnz), []
+    for weight, matrix in zip(weights, matrices, strict=True):
+        if weight and np.may_share_memory(matrix.indices, first.indices):
+            data += weight * matrix.data
+        elif weight:
+            others.append(weight * matrix)
+    total = csr_array((data, first.indices, first.indptr), shape=first.shape)
+    return total + sum(others[1:], others[0]) if others else total
+
+
+class Binding(NamedTuple):
+    """One arm: cells bind at `rate` times the coefficient of `term`, and then follow `chain`."""
+
+    chain: Chain
+    rate: float
+    term: int
+    output: int | None  # where its activations are counted
+
+
+class Series(NamedTuple):
+    """Taylor coefficients about a shift, in powers of σ = (shift − s)·scale."""
+
+    weights: Array  # (orders, terms): of A
+    gains: Array  # (orders, outputs, terms): an output's flux is Σ_t gain_t totals_t·ρ, plus what its patches absorb
+    scale: float
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """The scalars. The outputs are the outcomes (activating arms, "lost", "exit"), then exit by patch."""
+
+    outcomes: tuple[str, ...]
+    patches: tuple[str, ...]
+    passive: Array  # (terms,): the weights of diffusion, loss and partly absorbing walls
+    sinks: Array  # (outputs, terms): the gains of loss and of partly absorbing walls
+    absorbs: Array  # (outputs, absorbing patches): 1 where an output counts a patch
+    arms: tuple[Binding, ...]
+
+    @property
+    def activations(self) -> int:
+        """How many of the outcomes are activations."""
+        return len(self.outcomes) - 2
+
+    def weights(self, shift: Any) -> Array:
+        """w_t(s), for a real or complex shift."""
+        weights = self.passive.astype(type(shift))
+        weights[MASS] += shift
+        for arm in self.arms:
+            weights[arm.term] += arm.rate * arm.chain.response(shift).kept
+        return weights
+
+    def series(self, orders: int, scale: float, shift: float = 0.0) -> Series:
+        weights, gains = np.zeros((orders, len(self.passive))), np.zeros((orders, *self.sinks.shape))
+        weights[0], gains[0] = self.passive, self.sinks
+        weights[0, MASS] += shift
+        weights[1:2, MASS] -= 1 / scale
+        for arm in self.arms:
+            kept, activated = arm.chain.series(shift, scale, orders)
+            weights[:, arm.term] += np.multiply(arm.rate, kept)
+            if arm.output is not None:
+                gains[:, arm.output, arm.term] = np.multiply(arm.rate, activated)
+        return Series(weights, gains, scale)
+
+
+class System(NamedTuple):
+    operators: Operators
+    rates: Rates
+
+
+def convolve(a: Any, b: Any, product: Any = np.multiply) -> Array:
+    """The Taylor coefficients of a product, from those of its two factors along their first axes."""
+    return np.array([sum(product(a[j], b[k - j]) for j in range(k + 1)) for k in range(len(b))])

@@ -1,0 +1,99 @@
+"""Splitting a study into the terms of A(s): each a matrix that depends on position, times a scalar."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tcell_fem.errors import InputError
+from tcell_fem.fem.forms import Form
+from tcell_fem.fem.system import DIFFUSION, Binding, Rates
+from tcell_fem.geometry.tags import Tags
+from tcell_fem.model import Study
+
+
+@dataclass(frozen=True)
+class Factor:
+    """A FIELD that is not a constant, and the study key that it came from."""
+
+    field: Any
+    key: str = field(compare=False)
+
+
+class Term(NamedTuple):
+    """One matrix: a form, weighted by the product of some fields, over the cells or over one patch of the wall."""
+
+    form: Form
+    factors: tuple[Factor, ...] = ()
+    patch: int | None = None
+
+
+class Layout(NamedTuple):
+    """What must be assembled. Two studies with equal layouts on one mesh share all their matrices."""
+
+    terms: tuple[Term, ...]
+    absorbing: tuple[int, ...]  # patches
+    release: Any  # a point, or the Term whose coefficient is the initial density
+
+
+def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None = None) -> tuple[Layout, Rates]:
+    """`multipliers` scale whole fields, by study key."""
+    terms: list[Term] = []
+
+    def add(form: Form, fields: dict[str, Any], patch: int | None = None) -> tuple[int, float]:
+        """The term of this product of fields, and its weight."""
+        factors = tuple(Factor(value, key) for key, value in fields.items() if not isinstance(value, float))
+        weight = math.prod(value for value in fields.values() if isinstance(value, float))
+        if (term := Term(form, factors, patch)) not in terms:
+            terms.append(term)
+        return terms.index(term), weight * math.prod((multipliers or {}).get(key, 1.0) for key in fields)
+
+    diffusivity = {"cells.diffusivity": study.cells.diffusivity}
+    _, diffusion = add("stiffness", diffusivity)
+    add("mass", {})
+    loss = add("mass", {"cells.loss": study.cells.loss})
+
+    arms: list[Binding] = []
+    outcomes: list[str] = []
+    for arm in study.all_arms:
+        term, density = add("mass", {study.arm_key(arm, "density"): arm.density})
+        arms.append(Binding(arm.chain(), arm.binding * density, term, len(outcomes) if arm.activates else None))
+        outcomes += [arm.name] * arm.activates
+
+    walls = wall_coefficients(study, patches)
+    absorbing = tuple(tag for tag, (_, kappa) in walls.items() if kappa == math.inf)
+    leaky = {tag: add("mass", diffusivity | dict([walls[tag]]), tag) for tag in walls if tag not in absorbing}
+
+    lost, leaves = len(outcomes), len(outcomes) + 1
+    sinks = np.zeros((leaves + 1 + len(walls), len(terms)))
+    absorbs = np.zeros((len(sinks), len(absorbing)))
+    sinks[lost, loss[0]] = loss[1]
+    for row, tag in enumerate(walls, start=leaves + 1):
+        if tag in absorbing:
+            absorbs[leaves, absorbing.index(tag)] = absorbs[row, absorbing.index(tag)] = 1
+        else:
+            sinks[leaves, leaky[tag][0]] = sinks[row, leaky[tag][0]] = leaky[tag][1]
+    passive = sinks[lost] + sinks[leaves]
+    passive[DIFFUSION] = diffusion
+
+    rates = Rates((*outcomes, "lost", "exit"), tuple(map(patches.label, walls)), passive, sinks, absorbs, tuple(arms))
+    return Layout(tuple(terms), absorbing, _release(study.cells.release)), rates
+
+
+def wall_coefficients(study: Study, patches: Tags) -> dict[int, tuple[str, Any]]:
+    """The study key and the value of κ on each patch."""
+    walls: dict[int, tuple[str, Any]] = dict.fromkeys(patches.present, ("boundary.kappa", study.boundary.kappa))
+    given = study.boundary.patches or {}
+    try:
+        tags = patches.resolve(given)
+    except InputError as error:
+        raise InputError(error.message, "boundary.patches") from None
+    return walls | {tag: (f"boundary.patches.{name}", given[name]) for name, tag in tags.items()}
+
+
+def _release(release: Any) -> Any:
+    if isinstance(release, tuple):
+        return release
+    return Term("mass", () if isinstance(release, str | float) else (Factor(release, "cells.release"),))

@@ -1,0 +1,1 @@
+"""Study files, result folders and sweep tables. Nothing here knows of numerics."""

@@ -1,0 +1,128 @@
+"""Result folders. One appears whole or not at all, and only ever replaces another result."""
+
+import csv
+import json
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tcell_fem.analysis.results import FORMAT, FirstOf, MeshSize, Outcome, Passage, Result, Stepping
+from tcell_fem.errors import InputError
+from tcell_fem.io import atomic, xdmf
+from tcell_fem.io.study_file import MAX_SUMMARY_BYTES
+from tcell_fem.model import Study
+from tcell_fem.model.fields import restored
+from tcell_fem.text import read_text
+
+SUMMARY, FLUX = "summary.json", "flux.csv"
+PICTURES = ("flux.png", "occupancy.png", "profiles.png", "maps.png", "sensitivity.png", "evolution.gif", "report.html")
+FILES = (SUMMARY, FLUX, xdmf.HEAVY, xdmf.LIGHT, *PICTURES)
+SENSITIVITY_FILES = ("sensitivity.json", "sensitivity.png", "maps.png", xdmf.HEAVY, xdmf.LIGHT)
+
+
+@contextmanager
+def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
+    """An empty folder to fill, which takes the place of `folder` if all goes well."""
+    folder = folder.resolve()
+    atomic.restore(folder)
+    _check_replaceable(folder, files)
+    scratch = atomic.scratch_beside(folder)
+    try:
+        scratch.mkdir(parents=True)
+    except OSError as error:
+        raise InputError(f"cannot create {folder}: {error.strerror}; choose another folder") from None
+    try:
+        yield scratch
+        for file in scratch.iterdir():
+            atomic.flush(file)
+        try:
+            _check_replaceable(folder, files)
+        except InputError as error:  # files came during the run, which is too good to throw away
+            kept = scratch.rename(folder.with_name(f"{folder.name}-{scratch.name[-8:]}"))
+            raise InputError(f"{error}. The new result is in {kept}") from None
+        atomic.swap_in(scratch, folder)
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def write_tables(folder: Path, result: Result) -> None:
+    (folder / SUMMARY).write_text(to_json(result.to_dict()), encoding="utf-8")
+    with (folder / FLUX).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(result.flux)
+        writer.writerows(np.column_stack(list(result.flux.values())).tolist())
+
+
+def to_json(document: Any) -> str:
+    return json.dumps(document, indent=2, allow_nan=False) + "\n"
+
+
+def load_result(folder: str | Path) -> Result:
+    """The whole result that `run` saved. The meshes and tables that its study named are not needed."""
+    folder = Path(folder)
+    atomic.restore(folder.resolve())
+    summary = _summary(folder)
+    try:
+        study = Study(**restored(summary["study"]))
+        header, *rows = csv.reader(read_text(folder / FLUX, max_bytes=4 * 10**9).splitlines())
+        stepping = summary["stepping"]
+        return Result(
+            study=study,
+            outcomes={name: Outcome(**o | {"error": Passage(**o["error"])}) for name, o in summary["outcomes"].items()},
+            exit_by_patch=_passages(summary["exit_by_patch"]),
+            specificity=summary.get("specificity"),
+            contact_time=summary["contact_time"],
+            mesh=MeshSize(**summary["mesh"]),
+            accuracy=summary["accuracy"],
+            warnings=tuple(summary["warnings"]),
+            stepping=Stepping(**stepping | {"outcomes": _passages(stepping["outcomes"])}),
+            first_of=tuple(FirstOf(**first) for first in summary["first_of"]),
+            sensitivity=summary["sensitivity"],
+            flux=dict(zip(header, np.array(rows, dtype=float).T, strict=True)),
+            fields=xdmf.read_fields(folder, study.all_arms),
+        )
+    except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
+        raise InputError(f"the result in {folder} is damaged or incomplete ({error}); run its study again") from None
+
+
+def _passages(table: dict[str, Any]) -> dict[str, Passage]:
+    return {name: Passage(**passage) for name, passage in table.items()}
+
+
+def _summary(folder: Path) -> dict[str, Any]:
+    try:
+        summary = json.loads(read_text(folder / SUMMARY, max_bytes=MAX_SUMMARY_BYTES))
+        newer = summary["format"] > FORMAT
+        summary["outcomes"]["exit"], summary["study"]
+    except (ValueError, LookupError, TypeError, RecursionError):
+        raise InputError(f"{folder} is not a result folder: it has no readable {SUMMARY} of tcell-fem") from None
+    if newer:
+        raise InputError(
+            f"{folder} is in format {summary['format']}, and this release reads up to {FORMAT}; upgrade it"
+        )
+    return summary
+
+
+def _check_replaceable(folder: Path, files: tuple[str, ...]) -> None:
+    if not folder.exists():
+        return
+    if not folder.is_dir():
+        raise InputError(f"{folder} is a file; name a new folder for the result")
+    if folder == Path.cwd().resolve():
+        raise InputError(f"{folder} is the working directory, which a result cannot replace; name a folder in it")
+    entries = sorted(folder.iterdir())
+    others = [entry.name for entry in entries if entry.name not in files or not entry.is_file()]
+    if entries and not others and not (folder / files[0]).exists():
+        others = [entry.name for entry in entries]
+    if entries and not others and files == FILES:
+        try:
+            _summary(folder)
+        except InputError as error:
+            raise InputError(f"{error}. It will not be overwritten; name a new folder") from None
+    if others:
+        shown = ", ".join(others[:3]) + (", …" if len(others) > 3 else "")
+        raise InputError(f"{folder} holds other files ({shown}) and will not be overwritten; name a new folder")

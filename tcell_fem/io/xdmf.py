@@ -1,0 +1,149 @@
+"""Fields on disk: arrays in HDF5, and the XDMF that tells ParaView, PyVista and meshio what they are."""
+
+import xml.etree.ElementTree as ET
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from tcell_fem.analysis.fields import FieldMesh, Fields, snapshot_path
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.model import Arm
+
+HEAVY, LIGHT = "fields.h5", "fields.xdmf"
+_MESH = ("points", "cells", "regions", "weights")
+
+
+@contextmanager
+def writing(folder: Path) -> Iterator[h5py.File]:
+    """The store that snapshots stream into.
+
+    Python does the writing, because HDF5's own driver can crash the process when the disk is full.
+    """
+    with (folder / HEAVY).open("w+b", buffering=0) as raw:
+        sink = _Sink(raw)
+        with h5py.File(sink, "w") as file:
+            yield _Checked(file, sink)
+        sink.check()
+
+
+class _Sink:
+    """A file that remembers its first failure, and lets HDF5 wind down in good order."""
+
+    def __init__(self, raw: Any) -> None:
+        self.raw, self.failure = raw, None
+        self.read, self.readinto, self.seek, self.tell, self.flush = (
+            raw.read,
+            raw.readinto,
+            raw.seek,
+            raw.tell,
+            raw.flush,
+        )
+
+    def write(self, data: Any) -> int:
+        view = memoryview(data).cast("B")
+        while view and not self.failure:
+            view = view[self._attempt(self.raw.write, view) :]
+        return len(data)
+
+    def truncate(self, size: int) -> int:
+        self._attempt(self.raw.truncate, size)
+        return size
+
+    def check(self) -> None:
+        if self.failure:
+            raise self.failure
+
+    def _attempt(self, action: Any, argument: Any) -> int:
+        try:
+            return action(argument)
+        except BaseException as error:
+            self.failure = self.failure or error  # type: ignore[assignment]
+            return 0
+
+
+class _Checked:
+    def __init__(self, file: h5py.File, sink: _Sink) -> None:
+        self.file, self.sink = file, sink
+
+    def __getitem__(self, path: str) -> Array:
+        return self.file[path][()]
+
+    def __setitem__(self, path: str, values: Any) -> None:
+        self.file[path] = values
+        self.sink.check()
+
+
+def finish(folder: Path, store: Any, fields: Fields) -> None:
+    """Add the mesh, and the fields themselves unless they were streamed here; then describe it all in XDMF."""
+    mesh = fields.mesh
+    if fields.store is not store:
+        for path in _paths(fields, *range(len(fields.times))).values():
+            store[path] = fields.store[path]
+    drawn = np.column_stack([mesh.cells[:, :-1].ravel(), mesh.cells[:, 1:].ravel()]) if mesh.radial else mesh.cells
+    for name in _MESH:
+        store[f"mesh/{name}"] = getattr(mesh, name)
+    if mesh.radial:
+        store["mesh/segments"] = drawn
+    store["times"] = fields.times
+    store["map_names"] = np.array(fields.maps, dtype=h5py.string_dtype())
+
+    root = ET.Element("Xdmf", Version="3.0")
+    series = ET.SubElement(
+        ET.SubElement(root, "Domain"), "Grid", Name="fields", GridType="Collection", CollectionType="Temporal"
+    )
+    for snapshot, time in enumerate(fields.times.tolist() or [0.0]):
+        grid = ET.SubElement(series, "Grid", Name="fields", GridType="Uniform")
+        kind = (
+            {"TopologyType": "Polyline", "NodesPerElement": "2"} if mesh.radial else {"TopologyType": "Tetrahedron_10"}
+        )
+        topology = ET.SubElement(grid, "Topology", kind, NumberOfElements=str(len(drawn)))
+        _item(topology, "mesh/segments" if mesh.radial else "mesh/cells", drawn.shape, "Int")
+        _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh/points", mesh.points.shape)
+        ET.SubElement(grid, "Time", Value=repr(time))
+        for (name, _), path in _paths(fields, *([snapshot] if len(fields.times) else [])).items():
+            _item(
+                ET.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"),
+                path,
+                mesh.weights.shape,
+            )
+        if not mesh.radial:
+            regions = ET.SubElement(grid, "Attribute", Name="region", AttributeType="Scalar", Center="Cell")
+            _item(regions, "mesh/regions", mesh.regions.shape, "Int")
+    ET.indent(root)
+    ET.ElementTree(root).write(folder / LIGHT, encoding="utf-8", xml_declaration=True)
+
+
+def read_fields(folder: Path, arms: tuple[Arm, ...]) -> Fields:
+    store = _Saved(folder / HEAVY)
+    mesh = FieldMesh(**{name: store[f"mesh/{name}"] for name in _MESH}, radial="mesh/segments" in store.file)
+    return Fields(mesh, arms, store["times"], tuple(name.decode() for name in store["map_names"]), store)
+
+
+class _Saved:
+    """An open file, so that the arrays stay those of this result even if its folder is moved or run again."""
+
+    def __init__(self, path: Path) -> None:
+        self.file = h5py.File(path, "r", locking=False)
+
+    def __getitem__(self, path: str) -> Array:
+        return self.file[path][()]
+
+    def __setitem__(self, path: str, values: Array) -> None:
+        raise InputError("a saved result is read-only")
+
+
+def _paths(fields: Fields, *snapshots: int) -> dict[tuple[str, int], str]:
+    paths = {(name, snapshot): snapshot_path(snapshot, name) for snapshot in snapshots for name in fields.names}
+    return paths | {(name, -1): f"maps/{name}" for name in fields.maps}
+
+
+def _item(parent: ET.Element, path: str, shape: tuple[int, ...], kind: str = "Float") -> None:
+    item = ET.SubElement(
+        parent, "DataItem", Dimensions=" ".join(map(str, shape)), DataType=kind, Precision="8", Format="HDF"
+    )
+    item.text = f"{HEAVY}:/{path}"

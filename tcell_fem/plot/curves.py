@@ -1,0 +1,106 @@
+"""Fluxes, outcomes and occupancy over time."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from tcell_fem.analysis.fields import stage_names
+from tcell_fem.analysis.results import Result
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.model.section import suggestion
+from tcell_fem.plot.style import GREY, Unit, axes, colour, log_ticks, time_range, time_unit
+
+_MOST_STAGES = 8  # lines that a reader can tell apart
+
+
+def flux(result: Result, ax: Axes | None = None) -> Axes:
+    """The flux into each outcome that happens, J*(t) among them, on logarithmic axes."""
+    ax, times, unit = _over_time(result, ax)
+    levels = []
+    for name, outcome in result.outcomes.items():
+        if outcome.mean_time:
+            values = result.flux[name][1:] / unit.factor
+            label = name if name in ("lost", "exit") else f"activation, {name}"
+            ax.plot(
+                times,
+                _positive(values),
+                color=colour(result, name),
+                lw=2.4 if name == result.study.focus else 1.4,
+                label=label,
+            )
+            levels += [
+                outcome.probability / outcome.mean_time / unit.factor / 300,
+                values[times >= ax.get_xlim()[0]].max(),
+            ]
+    ax.set(
+        yscale="log",
+        ylabel=f"probability flux (1/{unit.name.removesuffix('s') or 's'})",
+        title="When each outcome happens",
+    )
+    if levels:
+        ax.set_ylim(max(min(levels), 1e-300), 2 * max(levels))
+        ax.legend(frameon=False, fontsize="small", loc="lower left")
+    log_ticks(ax.yaxis)
+    return ax
+
+
+def cumulative(result: Result, ax: Axes | None = None) -> Axes:
+    """The share of cells that has reached each outcome, stacked under those still searching."""
+    ax, times, _ = _over_time(result, ax)
+    names = [name for name, outcome in result.outcomes.items() if outcome.probability > 0]
+    names.sort(key=lambda name: name != result.study.focus)
+    ax.stackplot(
+        times,
+        *(result.flux[f"cumulative_{name}"][1:] for name in names),
+        (result.flux["free"] + result.flux["bound"])[1:],
+        colors=[*(colour(result, name) for name in names), "#ececec"],
+        labels=[*(name if name in ("lost", "exit") else f"activated, {name}" for name in names), "still searching"],
+    )
+    ax.set(ylim=(0, 1), ylabel="share of cells", title="Where the cells are")
+    ax.legend(fontsize="small", loc="upper left", reverse=True, edgecolor="none")
+    return ax
+
+
+def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None) -> Axes:
+    """The share of cells in each stage of one arm (by default the cognate one), beside the free cells."""
+    arms = {spec.name: spec for spec in result.study.all_arms}
+    if arm is not None and arm not in arms:
+        raise InputError(f"there is no arm {arm!r}; {suggestion(arm, arms)}")
+    spec = arms[arm or result.study.focus]
+    ax, times, _ = _over_time(result, ax)
+    ax.plot(times, _positive(result.flux["free"][1:]), color=GREY, ls="--", lw=1.2, label="free")
+    names, peaks = stage_names(spec), []
+    shown = np.unique(np.linspace(0, spec.stages - 1, _MOST_STAGES).round().astype(int))
+    for stage, shade in zip(shown, np.linspace(0, 0.88, len(shown)), strict=True):
+        last = spec.activates and stage == spec.stages - 1
+        values = result.flux[f"cumulative_{spec.name}" if last else f"bound_{names[stage]}"][1:]
+        ax.plot(
+            times,
+            _positive(values),
+            color=colormaps["viridis"](shade),
+            label=f"stage {stage + 1}" + ", activated" * int(last),
+        )
+        peaks += [values.max()] * int(values.max() > 0)
+    ax.set(
+        yscale="log",
+        ylim=(max(min(peaks, default=1) / 1e3, 1e-300), 1.5),
+        ylabel="share of cells",
+        title=f"Stages of the {spec.name} arm",
+    )
+    ax.legend(fontsize="x-small", loc="lower center", ncols=2, edgecolor="none")
+    log_ticks(ax.yaxis)
+    return ax
+
+
+def _over_time(result: Result, ax: Axes | None) -> tuple[Axes, Array, Unit]:
+    ax, (first, last) = axes(ax), time_range(result)
+    unit, times = time_unit(result.study.units, last / 20), result.flux["time"][1:]
+    last = min(last, times[-1])
+    ax.set(xscale="log", xlim=(min(first, last / 100) * unit.factor, last * unit.factor), xlabel=f"time ({unit.name})")
+    log_ticks(ax.xaxis)
+    return ax, times * unit.factor, unit
+
+
+def _positive(values: Array) -> Array:
+    return np.where(values > 0, values, np.nan)

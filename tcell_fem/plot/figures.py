@@ -1,0 +1,94 @@
+"""The composed figures that the commands save."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from io import BytesIO
+
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from tcell_fem.analysis.results import Result
+from tcell_fem.analysis.sensitivity import Sensitivity
+from tcell_fem.analysis.sweep import Sweep
+from tcell_fem.plot import curves, parameters, radial
+from tcell_fem.plot.quantities import WithFields
+from tcell_fem.plot.slices import field_slice
+
+WIDTH = 11.4  # inches
+_MOST_ARMS = 4
+
+
+def flux_figure(result: Result) -> bytes:
+    return _png([partial(curves.flux, result), partial(curves.cumulative, result)])
+
+
+def occupancy_figure(result: Result) -> bytes:
+    return _png([partial(curves.occupancy, result, arm=name) for name in _arms(result)])
+
+
+def profiles_figure(result: Result) -> bytes:
+    return _png([partial(draw, result, "free") for draw in (radial.profiles, radial.radius_time)], right=1.0)
+
+
+def maps_figure(result: WithFields) -> bytes:
+    """The APC densities, and what the adjoint says of each place."""
+    names = [f"{kind}_{result.study.focus}" for kind in ("release_probability", "release_mean_time", "gain")]
+    names = [name for name in names if name in result.fields.maps] + [f"apc_{name}" for name in _arms(result)[:3]]
+    return _png(
+        [partial(field_slice, result, name, None) for name in names], columns=3, height=3.3, right=1.1, gap=1.75
+    )
+
+
+def sensitivity_figure(result: Result | Sensitivity) -> bytes:
+    return _png([partial(parameters.sensitivity, result)], columns=1, height=4.2, left=3.2, right=1.5)
+
+
+def sweep_figure(table: Sweep) -> bytes:
+    return _png(
+        [partial(parameters.sweep, table, f"{table.study.focus}.{key}") for key in ("probability", "mean_time")]
+    )
+
+
+def _arms(result: WithFields) -> list[str]:
+    return sorted((arm.name for arm in result.study.all_arms), key=lambda name: name != result.study.focus)[:_MOST_ARMS]
+
+
+def _png(
+    panels: Sequence[Callable[[Axes], Axes]],
+    *,
+    columns: int = 2,
+    height: float = 4.0,
+    left: float = 0.9,
+    right: float = 0.3,
+    gap: float = 1.0,
+) -> bytes:
+    """Margins are in inches. They are fixed because matplotlib's automatic layout draws everything twice."""
+    rows = -(-len(panels) // columns)
+    figure, width = (
+        Figure(figsize=(WIDTH, rows * height), dpi=100),
+        (WIDTH - left - right - (columns - 1) * gap) / columns,
+    )
+    for place, draw in enumerate(panels):
+        row, column = divmod(place, columns)
+        bottom = (rows - 1 - row) * height + 0.65
+        draw(
+            figure.add_axes(
+                (
+                    (left + column * (width + gap)) / WIDTH,
+                    bottom / (rows * height),
+                    width / WIDTH,
+                    (height - 1.05) / (rows * height),
+                )
+            )
+        )
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return encoded(Image.frombuffer("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba())).convert("RGB"))
+
+
+def encoded(image: Image.Image) -> bytes:
+    buffer = BytesIO()
+    image.save(buffer, "PNG", compress_level=3)
+    return buffer.getvalue()

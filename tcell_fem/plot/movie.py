@@ -1,0 +1,87 @@
+"""The evolution as frames: sections of the free, bound and activated cells, each on one scale for all times."""
+
+from pathlib import Path
+
+import numpy as np
+from matplotlib import colormaps, font_manager
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image, ImageDraw, ImageFont
+
+from tcell_fem.analysis.results import Result
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.plot.quantities import quantity, scale
+from tcell_fem.plot.slices import field_slice, floored, plane
+from tcell_fem.plot.style import COLOURMAP, duration
+
+PANELS = ("free", "bound", "activated")
+MAX_FRAMES = 60
+_COLOURS, _GREYS = 224, 32
+
+
+def shown_snapshots(result: Result) -> Array:
+    count = len(result.fields.times)
+    return np.unique(np.linspace(0, count - 1, min(count, MAX_FRAMES)).round().astype(int))
+
+
+def frames(result: Result) -> list[Image.Image]:
+    """Axes and colour bars are drawn once. Each frame only pastes its pixels in, as indices into one palette."""
+    fields, section, snapshots = result.fields, plane(result), shown_snapshots(result)
+    if not len(snapshots):
+        raise InputError("the result has no snapshot to draw; list some in output.times")
+    figure = Figure(figsize=(11.4, 3.6), dpi=90)
+    canvas, panels = FigureCanvasAgg(figure), []
+    row = figure.subplots(1, 3, gridspec_kw={"left": 0.06, "right": 0.915, "bottom": 0.14, "top": 0.82, "wspace": 0.68})
+    for ax, name in zip(row, PANELS, strict=True):
+        shown = quantity(result, name)
+        values = np.array([section.probe(fields.values(name, snapshot)) for snapshot in snapshots]) * shown.factor
+        norm = scale(values[:, ::3, ::3], log=True)
+        field_slice(result, name, 0, ax, norm=norm).set_title(shown.title)
+        ax.images[0].set_visible(False)
+        shades = np.asarray(norm(floored(np.nan_to_num(values), norm).ravel())).reshape(values.shape)
+        indices = np.where(np.isnan(values), 255, np.clip(shades * _COLOURS, 0, _COLOURS - 1))
+        panels.append((ax, indices.astype(np.uint8)[:, ::-1]))
+    canvas.draw()
+    background = _indexed(np.asarray(canvas.buffer_rgba())[..., :3])
+    font = ImageFont.truetype(str(font_manager.findfont("DejaVu Sans")), 18)
+
+    images = []
+    for frame, snapshot in enumerate(snapshots):
+        image = background.copy()
+        for ax, indices in panels:
+            left, bottom, right, top = np.rint(ax.bbox.extents).astype(int).tolist()
+            size = max(right - left - 1, 1), max(top - bottom - 1, 1)
+            pixels = Image.fromarray(indices[frame]).resize(size, Image.Resampling.NEAREST)
+            image.paste(pixels, (left + 1, image.height - top))
+        label = Image.new("L", (300, 26), 255)
+        ImageDraw.Draw(label).text(
+            (150, 13), f"t = {duration(result.study.units, fields.times[snapshot])}", 0, font, "mm"
+        )
+        image.paste(label.point(lambda grey: _COLOURS + grey * _GREYS // 256), (image.width // 2 - 150, 4))
+        image.putpalette(_palette().tobytes())
+        images.append(image)
+    return images
+
+
+def save_gif(result: Result, path: str | Path) -> None:
+    """Write the evolution as an animated GIF."""
+    write_gif(frames(result), Path(path))
+
+
+def write_gif(images: list[Image.Image], path: Path) -> None:
+    pauses = [max(150, 3000 // len(images))] * (len(images) - 1) + [1200]
+    images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=pauses, loop=0, optimize=False)
+
+
+def _palette() -> Array:
+    colours = colormaps[COLOURMAP]((np.arange(_COLOURS) + 0.5) / _COLOURS, bytes=True)[:, :3]
+    return np.vstack([colours, np.linspace(0, 255, _GREYS).astype(np.uint8)[:, None].repeat(3, axis=1)])
+
+
+def _indexed(pixels: Array) -> Image.Image:
+    """The nearest palette entry of each pixel, as a one-band image."""
+    packed, place = np.unique(pixels.astype(np.int32) @ np.array([65536, 256, 1], dtype=np.int32), return_inverse=True)
+    colours = np.column_stack([packed >> 16, (packed >> 8) & 255, packed & 255])
+    nearest = ((colours[:, None] - _palette()) ** 2).sum(axis=-1).argmin(axis=1)
+    return Image.fromarray(nearest.astype(np.uint8)[place.reshape(pixels.shape[:2])])

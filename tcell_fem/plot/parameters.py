@@ -1,0 +1,90 @@
+"""How results depend on parameters: sensitivities and sweeps."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from tcell_fem.analysis.results import Result
+from tcell_fem.analysis.sensitivity import Sensitivity, ranked
+from tcell_fem.analysis.sweep import Sweep
+from tcell_fem.arrays import Array
+from tcell_fem.model import Units
+from tcell_fem.plot.style import BLUE, COLOURMAP, ORANGE, axes, literal, log_ticks, short
+
+_MOST_BARS, _MOST_LINES = 16, 8
+_LENGTH, _TIME = "{0.length}", "{0.time}"
+_UNITS = {
+    **dict.fromkeys(("binding", "unbinding", "cognate_unbinding", "forward", "backward", "loss"), f"per {_TIME}"),
+    **dict.fromkeys(("radius", "size"), f"× {_LENGTH}"),
+    "diffusivity": f"({_LENGTH})² per {_TIME}",
+    "kappa": f"per {_LENGTH}",
+}
+
+
+def sensitivity(result: Sensitivity | Result, ax: Axes | None = None, *, outcome: str | None = None) -> Axes:
+    """Ranked bars of d ln P*/d ln θ and d ln τ*/d ln θ."""
+    outcome = outcome or result.study.focus
+    rows = ranked((result.sensitivity if isinstance(result, Result) else result.elasticities)[outcome])[:_MOST_BARS]
+    ax, places = axes(ax), np.arange(len(rows))
+    ax.barh(places - 0.2, [row[1] for row in rows], 0.38, color=ORANGE, label="probability P*")
+    ax.barh(places + 0.2, [row[2] for row in rows], 0.38, color=BLUE, label="mean time τ*")
+    ax.axvline(0, color="black", lw=0.8)
+    ax.set_yticks(places, [literal(row[0][:40]) for row in rows])
+    ax.set(
+        ylim=(len(rows) - 0.4, -0.6),
+        xlabel="% change for 1% more of the parameter",
+        title=f"What moves {outcome} activation",
+    )
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    return ax
+
+
+def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Axes:
+    """One result against the key with the most values, with a line for each setting of the others, or a few of them."""
+    column = column or f"{table.study.focus}.probability"
+    keys, ax = list(table.axes), axes(ax)
+    along = max(keys, key=lambda key: len(table.axes[key]))
+    timed = column.endswith("_time")
+    values = table[column] * (table.study.units.hours if timed else 1)
+    lines = np.moveaxis(values.reshape([len(table.axes[key]) for key in keys]), keys.index(along), -1)
+
+    settings = table.axes[along]
+    numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in settings)
+    x = np.array(settings, dtype=float) if numeric else np.arange(len(settings))
+    order, others = np.argsort(x), [key for key in keys if key != along]
+    count = lines[..., 0].size
+    shown = np.unique(np.linspace(0, count - 1, _MOST_LINES).round().astype(int))
+    for line, shade in zip(shown, np.linspace(0, 0.88, len(shown)), strict=True):
+        index = np.unravel_index(line, lines.shape[:-1])
+        label = ", ".join(
+            f"{key.split('.')[-1]} = {_text(table.axes[key][i])}" for key, i in zip(others, index, strict=True)
+        )
+        style = {"marker": "o" if len(x) < 30 else "", "ls": "-" if numeric else "", "ms": 4}
+        ax.plot(x[order], lines[index][order], color=colormaps[COLOURMAP](shade), label=literal(label), **style)  # type: ignore[arg-type]
+    if not numeric:
+        ax.set_xticks(x, [literal(_text(value)) for value in settings], rotation=20, ha="right")
+    elif _spans_decades(x) and np.median(x) < 0.3 * x.max():
+        ax.set_xscale("log")
+        log_ticks(ax.xaxis)
+    if _spans_decades(values[np.isfinite(values)]):
+        ax.set_yscale("log")
+        log_ticks(ax.yaxis)
+    ax.set(xlabel=literal(along + _unit(along, table.study.units) * numeric), ylabel=column + " (h)" * timed)
+    if others:
+        ax.legend(
+            frameon=False, fontsize="small", title=f"{len(shown)} of {count} curves" if count > len(shown) else None
+        )
+    return ax
+
+
+def _spans_decades(values: Array) -> bool:
+    return bool(len(values) and values.min() > 0 and values.max() > 50 * values.min())
+
+
+def _unit(key: str, units: Units) -> str:
+    unit = _UNITS.get(key.split(".")[-1])
+    return f" ({unit.format(units)})" if unit else ""
+
+
+def _text(value: object) -> str:
+    return short(value) if isinstance(value, int | float) and np.isfinite(value) else str(value)[-30:]

@@ -1,0 +1,74 @@
+"""How a saved field is titled, converted to physical units and coloured."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+
+from tcell_fem.analysis.fields import Fields
+from tcell_fem.arrays import Array
+from tcell_fem.model import Study
+from tcell_fem.plot.style import log_ticks, time_unit
+
+DECADES = 5  # of a logarithmic scale; further down is the mesh's ringing, not the model
+
+
+class WithFields(Protocol):
+    """A `Result` or a `Sensitivity`."""
+
+    @property
+    def study(self) -> Study: ...
+
+    @property
+    def fields(self) -> Fields: ...
+
+
+class Quantity(NamedTuple):
+    title: str
+    label: str
+    factor: float
+    log: bool
+
+
+def quantity(result: WithFields, name: str) -> Quantity:
+    units = result.study.units
+    per_volume = (units.metres * 1e3) ** -3
+    if name not in result.fields.maps:
+        title = (
+            f"{name} cells" if name in ("free", "bound", "activated") else "{} stage {}".format(*name.rsplit("_", 1))
+        )
+        return Quantity(title, "probability per mm³", per_volume, log=True)
+    if name.startswith("apc_"):
+        return Quantity(f"{name.removeprefix('apc_')} APCs", "relative density", 1.0, log=False)
+    if name.startswith("gain_"):
+        return Quantity(f"gain from more {name.removeprefix('gain_')} APCs", "δP*/δw per mm³", per_volume, log=True)
+    if name.startswith("release_probability_"):
+        return Quantity("P* of a cell released here", "probability", 1.0, log=False)
+    unit = time_unit(units, float(np.nanmedian(result.fields.values(name))))
+    return Quantity("τ* of a cell released here", f"mean time ({unit.name})", unit.factor, log=False)
+
+
+def scale(values: Array, *, log: bool) -> Normalize:
+    """A colour scale whose top ignores a few singular points, such as the release itself."""
+    values = values[np.isfinite(values)]
+    positive = values[values > 0]
+    if not len(positive):
+        return Normalize(0, 1)
+    if log:
+        top = float(np.quantile(positive, 0.9999))
+        floor = max(float(np.quantile(positive, 0.01)), top / 10**DECADES)
+        if top > 10 * floor:
+            return LogNorm(floor, top, clip=True)
+    low, top = max(float(values.min()), 0.0), float(values.max())
+    return Normalize(0, 1.25 * top) if top - low < 1e-4 * top else Normalize(low, top)
+
+
+def add_colourbar(ax: Axes, image: ScalarMappable, label: str) -> None:
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=label)
+    if isinstance(image.norm, LogNorm):
+        log_ticks(bar.ax.yaxis)
+    else:
+        bar.formatter.set_useOffset(False)  # type: ignore[attr-defined]
+    bar.ax.tick_params(labelsize="small")

@@ -1,0 +1,105 @@
+"""Plane sections through any mesh. Each pixel is looked up in the mesh, so hollows and bays stay blank."""
+
+from functools import lru_cache
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+
+from tcell_fem.analysis.fields import FieldMesh
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.plot.quantities import WithFields, add_colourbar, quantity, scale
+from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, short
+
+PIXELS = 220
+
+
+class Plane:
+    """A grid of pixels across the mesh, where the coordinate `normal` (0, 1 or 2) equals `offset`."""
+
+    def __init__(self, mesh: FieldMesh, normal: int, offset: float) -> None:
+        self.normal, self.offset, self.across = normal, offset, [axis for axis in range(3) if axis != normal]
+        low, high = (end[self.across] for end in _bounds(mesh))
+        self.extent = np.column_stack([low, high]).ravel()
+        counts = np.maximum(np.rint(PIXELS * (high - low) / (high - low).max()).astype(int), 8)
+        centres = [a + (b - a) * (np.arange(n) + 0.5) / n for a, b, n in zip(low, high, counts, strict=True)]
+        points = np.full((counts[1], counts[0], 3), offset)
+        points[..., self.across] = np.stack(np.meshgrid(*centres), axis=-1)
+        self.probe = mesh.probe(points)
+        if np.isnan(self.probe.weights).all():
+            raise InputError(f"the plane {'xyz'[normal]} = {offset:g} misses the domain")
+
+
+_plane = lru_cache(maxsize=2)(Plane)
+
+
+def plane(result: WithFields, normal: str | None = None, offset: float | None = None) -> Plane:
+    """By default across the shortest side, through the point of release or else through the most tissue."""
+    mesh, release = result.fields.mesh, result.study.cells.release
+    if normal not in (None, "x", "y", "z"):
+        raise InputError(f'normal must be "x", "y" or "z", not {normal!r}')
+    low, high = _bounds(mesh)
+    axis = "xyz".index(normal) if normal else int(np.argmin((high - low) * [1.1, 1.05, 1]))
+    if offset is None and mesh.radial:
+        offset = 0.0
+    elif offset is None and isinstance(release, tuple):
+        margin = 0.02 * (high - low)[axis]
+        offset = np.clip(release[axis], low[axis] + margin, high[axis] - margin)
+    elif offset is None:
+        heights, volumes = mesh.points[mesh.cells, axis].mean(axis=1), mesh.weights[mesh.cells[:, 4:]].sum(axis=1)
+        middle = np.average(heights, weights=volumes)
+        crossed = np.ptp(np.sign(mesh.points[mesh.cells, axis] - middle), axis=1).any()
+        offset = middle if crossed else heights[np.argmin(np.abs(heights - middle))]
+    return _plane(mesh, axis, float(offset))
+
+
+def field_slice(
+    result: WithFields,
+    name: str = "free",
+    snapshot: int | None = None,
+    ax: Axes | None = None,
+    *,
+    normal: str | None = None,
+    offset: float | None = None,
+    norm: Normalize | None = None,
+) -> Axes:
+    """A section through a field, a map, "bound" or "activated". `snapshot` is by default the middle one."""
+    fields, units = result.fields, result.study.units
+    snapshot = len(fields.times) // 2 if snapshot is None else snapshot
+    section = plane(result, normal, offset)
+    values = section.probe(fields.values(name, snapshot))
+    shown = quantity(result, name)
+    values = values * shown.factor
+    length = length_unit(units, np.ptp(section.extent.reshape(2, 2), axis=1).max())
+
+    ax, norm = axes(ax), norm or scale(values, log=shown.log)
+    image = ax.imshow(
+        floored(values, norm),
+        COLOURMAP,
+        norm,
+        origin="lower",
+        extent=tuple(section.extent * length.factor),
+        interpolation="nearest",
+    )
+    x, y = ("xyz"[axis] for axis in section.across)
+    when = "" if name in fields.maps else f" at {duration(units, fields.times[snapshot])}"
+    depth = short(round(section.offset * length.factor, 3) + 0.0)
+    ax.set(
+        xlabel=f"{x} ({length.name}), at {'xyz'[section.normal]} = {depth}",
+        ylabel=f"{y} ({length.name})",
+        title=shown.title + when,
+    )
+    ax.locator_params(nbins=4)
+    add_colourbar(ax, image, shown.label)
+    return ax
+
+
+def floored(values: Array, norm: Normalize) -> Array:
+    """Values below the scale take its lowest colour. Only the picture is clipped."""
+    return np.maximum(values, norm.vmin or 0.0)
+
+
+def _bounds(mesh: FieldMesh) -> tuple[Array, Array]:
+    radius = np.full(3, mesh.points.max())
+    return (-radius, radius) if mesh.radial else (mesh.points.min(axis=0), mesh.points.max(axis=0))

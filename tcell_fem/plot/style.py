@@ -1,0 +1,86 @@
+"""What all pictures share: physical units, colours and axes."""
+
+import math
+from typing import Any, NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+
+from tcell_fem.analysis.results import Statistics
+from tcell_fem.model import Units
+
+COLOURMAP = "viridis"
+BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"
+_ARMS = (ORANGE, BLUE, "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's, which colour-blind readers can tell apart
+_OTHERS = {"lost": GREY, "exit": "#009E73"}
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_TIMES = (("years", 31557600.0, 2), ("days", 86400.0, 10), ("h", 3600.0, 1), ("min", 60.0, 1), ("s", 1.0, 0))
+
+
+class Unit(NamedTuple):
+    """A physical unit, and how many of it make one of the study's."""
+
+    name: str
+    factor: float
+
+
+def time_unit(units: Units, typical: float) -> Unit:
+    name, seconds = next((n, s) for n, s, least in _TIMES if abs(typical) * units.seconds >= least * s)
+    return Unit(name, units.seconds / seconds)
+
+
+def length_unit(units: Units, extent: float) -> Unit:
+    return Unit("mm", units.metres * 1e3) if extent * units.metres >= 1e-3 else Unit("µm", units.metres * 1e6)
+
+
+def duration(units: Units, time: float) -> str:
+    unit = time_unit(units, time)
+    return f"{short(time * unit.factor)} {unit.name}"
+
+
+def short(value: float) -> str:
+    """Three digits, with a power of ten if it takes one."""
+    if value == 0 or 1e-3 <= abs(value) < 1e5:
+        return f"{float(f'{value:.3g}'):g}"
+    mantissa, exponent = f"{value:.2e}".split("e")
+    power = "10" + str(int(exponent)).translate(_SUPERSCRIPTS)
+    return power if float(mantissa) == 1 else f"{float(mantissa):g}×{power}"
+
+
+def time_range(result: Statistics) -> tuple[float, float]:
+    """The times between which nearly everything happens."""
+    timed = [(o.mean_time, o.std_time or 0.0) for o in result.outcomes.values() if o.mean_time]
+    if not timed:
+        return 0.1, 10.0
+    contact = min((time for time in result.contact_time.values() if time), default=math.inf)
+    return min(min(mean for mean, _ in timed) / 300, contact / 3), max(
+        mean + 8 * deviation for mean, deviation in timed
+    )
+
+
+def colour(result: Statistics, name: str) -> str:
+    arms = sorted((arm.name for arm in result.study.all_arms), key=lambda arm: arm != result.study.focus)
+    return _OTHERS.get(name) or _ARMS[arms.index(name) % len(_ARMS)]
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib will not read as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def axes(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def log_ticks(axis: Axis) -> None:
+    """Decades in plain text, which draws several times faster than matplotlib's mathematics."""
+    low, high = sorted(axis.get_view_interval())
+    axis.set_major_locator(LogLocator(numticks=8, subs=(1.0,) if high > 30 * low else (1.0, 2.0, 5.0)))
+    axis.set_minor_locator(NullLocator())
+    axis.set_major_formatter(FuncFormatter(lambda value, _: short(value)))

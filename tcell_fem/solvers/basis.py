@@ -1,0 +1,88 @@
+"""A small basis of whole fields, and the system projected on it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.fem.system import MASS, Operators
+from tcell_fem.threads import in_threads
+
+MAX_VECTORS = 200
+_MAX_CONSTANTS = 20
+
+
+class Basis:
+    """Vectors that are orthonormal under the mass matrix, with their images under every term.
+
+    The first are the constants on the mesh's pieces, so that the projected system conserves mass exactly.
+    """
+
+    def __init__(self, operators: Operators) -> None:
+        assert operators.pieces is not None
+        self.full, self.count = operators, 0
+        terms = len(operators.matrices)
+        # Memory is only taken as rows are written.
+        self._vectors, self._images = (
+            np.empty((MAX_VECTORS, operators.size)),
+            np.empty((terms, MAX_VECTORS, operators.size)),
+        )
+        self._matrices = np.empty((terms, MAX_VECTORS, MAX_VECTORS))
+        groups = np.minimum(operators.pieces, _MAX_CONSTANTS - 1)
+        for group in np.unique(groups):
+            constant = (groups == group) / np.sqrt(operators.row_sums[MASS, groups == group].sum())
+            self._vectors[self.count], self._images[:, self.count] = constant, operators.row_sums * constant
+            self.count += 1
+        self._project(0)
+
+    @property
+    def vectors(self) -> Array:
+        """(vectors, unknowns)"""
+        return self._vectors[: self.count]
+
+    @property
+    def images(self) -> Array:
+        """(terms, vectors, unknowns)"""
+        return self._images[:, : self.count]
+
+    @property
+    def matrices(self) -> Array:
+        """(terms, vectors, vectors)"""
+        return self._matrices[:, : self.count, : self.count]
+
+    def extend(self, candidates: Iterable[Array], negligible: float) -> int:
+        """Add what is new in each candidate, unless that is a `negligible` part of it. Returns how many were added."""
+        start, mass = self.count, self.full.matrices[MASS]
+        for candidate in candidates:
+            if self.count == MAX_VECTORS or not candidate.any():
+                continue
+            vector = candidate / np.abs(candidate).max()
+            known = self.images[MASS] @ vector
+            vector = vector - known @ self.vectors
+            vector -= (self.images[MASS] @ vector) @ self.vectors  # twice is enough
+            if np.abs(vector).max() > negligible:
+                image = mass @ vector
+                norm = np.sqrt(vector @ image)
+                self._vectors[self.count], self._images[MASS, self.count] = vector / norm, image / norm
+                self.count += 1
+
+        def multiply(term: int) -> None:
+            for row in range(start, self.count):
+                self._images[term, row] = self.full.matrices[term] @ self._vectors[row]
+
+        terms = [term for term in range(len(self._images)) if term != MASS]
+        list(in_threads(multiply, terms, worthwhile=self.full.is_large))
+        self._project(start)
+        return self.count - start
+
+    def operators(self) -> Operators:
+        full, columns = self.full, self.vectors.T
+        release, totals, leaks = (vectors @ columns for vectors in (full.release, full.totals, full.leaks))
+        return Operators(self.matrices.copy(), release, totals, leaks, full.spilled, full.piece_sums)
+
+    def _project(self, start: int) -> None:
+        """Each entry comes from the earlier vector's image, which for a constant is exact."""
+        for matrix, images in zip(self._matrices, self.images, strict=True):
+            matrix[: self.count, start : self.count] = images @ self.vectors[start:].T
+            upper = np.triu(matrix[: self.count, : self.count])
+            matrix[: self.count, : self.count] = upper + np.triu(upper, 1).T

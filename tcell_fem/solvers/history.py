@@ -1,0 +1,53 @@
+"""The record of a time-stepped run, which is a polynomial on each step, and the statistics that follow from it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.solvers import laguerre
+from tcell_fem.solvers.moments import Moments
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """Each array but `times` is (steps, terms of a step, …)."""
+
+    times: Array  # (steps + 1,)
+    fluxes: Array  # … outputs
+    cumulative: Array  # … outputs
+    cells: Array  # … fields
+    start: tuple[Array, Array, Array]  # the same three at t = 0
+    searched: int  # the steps after these only reach late snapshots
+
+    def table(self, rows_per_step: int) -> list[Array]:
+        """Times, fluxes, cumulative probabilities and cells by field. Each step's end is a row, at its exact time."""
+        fractions = np.arange(1, rows_per_step + 1) / rows_per_step
+        times = self.times[1:, None] - np.diff(self.times)[:, None] * (1 - fractions)
+        times, rows = np.unique(np.append(0.0, times)[::-1], return_index=True)  # a step may be as short as rounding
+        records = (laguerre.weights(fractions) @ record for record in (self.fluxes, self.cumulative, self.cells))
+        return [
+            times,
+            *(np.vstack([first, *rest])[::-1][rows] for first, rest in zip(self.start, records, strict=True)),
+        ]
+
+    def first_of(self, output: int, searchers: int = 1) -> Moments:
+        """The earliest of this many independent cells to reach the outcome, given that one does."""
+        nodes, weights = np.polynomial.legendre.leggauss(6)
+        parts = 1 if searchers == 1 else 32  # (1 − F)^m can fall from 1 to 0 within a step
+        fractions = (np.arange(parts)[:, None] + (nodes + 1) / 2).ravel() / parts
+        within, steps = laguerre.weights(fractions).T, slice(self.searched)
+        lengths = np.diff(self.times)[steps, None]
+        times = self.times[steps, None] + lengths * fractions
+        chances = self.fluxes[steps, :, output] @ within * lengths * np.tile(weights, parts) / (2 * parts)
+        probability = float(self.start[1][output] + chances.sum())
+        if not probability > 1e-300:
+            return Moments.from_series(np.array([probability, 0.0, 0.0]), 1.0)
+        if searchers > 1:
+            reached = np.clip(self.cumulative[steps, :, output] @ within, 0, 1 - 1e-16)
+            chances = chances * searchers * np.exp((searchers - 1) * np.log1p(-reached))
+            probability = float(-np.expm1(searchers * np.log1p(-min(probability, 1 - 1e-16))))
+        scale = float(abs((chances / probability * times).sum())) or 1.0
+        first = chances / probability * (times / scale)
+        moments = Moments.from_series(np.array([1.0, first.sum(), (first * (times / scale)).sum() / 2]), scale)
+        return moments._replace(probability=probability)

@@ -1,0 +1,113 @@
+"""Probabilities, means and deviations from stationary solves: the Taylor series of each flux's transform at s = 0."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError, SolverError
+from tcell_fem.fem.system import Operators, Series, System, combine, convolve
+from tcell_fem.solvers.linear import Solve, factor
+from tcell_fem.threads import in_threads
+
+ORDERS = 3
+TOLERANCE = 1e-10
+ADJOINT_TOLERANCE = 1e-7
+LONGEST = 1e290
+
+
+class Moments(NamedTuple):
+    """The chance of an outcome, and the mean and standard deviation of its time, given that it happens."""
+
+    probability: float
+    mean_time: float | None
+    std_time: float | None
+
+    @classmethod
+    def from_series(cls, coefficients: Array, scale: float) -> "Moments":
+        """From E[(T/scale)^k; outcome]/k! for k = 0, 1, 2."""
+        probability, first, second = coefficients.tolist()
+        if not probability > 1e-300 or first < 0:
+            return cls(0.0 if abs(probability) < 1e-12 and probability <= 0 else probability, None, None)
+        mean = first / probability
+        return cls(probability, mean * scale, math.sqrt(max(2 * second / probability - mean * mean, 0.0)) * scale)
+
+
+class Expansion(NamedTuple):
+    """The transforms of the free density and of the fluxes, as Taylor series about one shift."""
+
+    series: Series
+    density: Array  # (orders, unknowns)
+    fluxes: Array  # (orders, outputs)
+    adjoints: Array  # (orders, outcomes, unknowns): f·adjoint is that outcome's flux, for any release f
+
+    def moments(self, output: int) -> Moments:
+        return Moments.from_series(self.fluxes[:, output], self.series.scale)
+
+
+def expand(system: System, *, adjoints: int = 0, shift: float = 0.0, orders: int = ORDERS) -> Expansion:
+    """One solve for each order, all with one matrix; as many again for the adjoint of each of the first outcomes."""
+    operators, rates = system
+    series = rates.series(orders, time_scale(system) if shift == 0 else 1 / shift, shift)
+    solve = factor(operators, series.weights[0])
+
+    loads = np.zeros((orders, operators.size))
+    loads[0] = operators.release
+    jobs = [(loads, TOLERANCE)]
+    if adjoints:
+        probes = series.gains[:, :adjoints] @ operators.totals
+        probes -= rates.absorbs[:adjoints] @ (series.weights @ operators.leaks).transpose(1, 0, 2)
+        jobs += [(probes[:, output], ADJOINT_TOLERANCE) for output in range(adjoints)]
+    if isinstance(operators.matrices, np.ndarray):  # small and dense: all the sources as columns of one solve
+        solutions = _dense_orders(operators, series, solve, np.array([sources for sources, _ in jobs]))
+    else:
+        work = in_threads(lambda job: _orders(operators, series, solve, *job), jobs, worthwhile=operators.is_large)
+        solutions = np.array(list(work))
+    density = solutions[0]
+
+    fluxes = convolve(series.gains, density @ operators.totals.T, np.matmul)
+    if len(operators.spilled):
+        absorbed = -convolve(series.weights, (operators.leaks @ density.T).transpose(2, 1, 0), np.matmul)
+        absorbed[0] += operators.spilled
+        fluxes += absorbed @ rates.absorbs.T
+    if not np.isfinite(fluxes).all():
+        raise SolverError("the moments overflowed; the study's rates are too far apart for double precision")
+    return Expansion(series, density, fluxes, solutions[1:].transpose(1, 0, 2))
+
+
+def time_scale(system: System) -> float:
+    """Roughly how long the search lasts. Moments are taken of time over this, so that none overflows."""
+    operators, rates = system
+    stays = [arm.chain.longest_stay() for arm in rates.arms]
+    if not max(stays) < LONGEST:
+        raise InputError(f"one contact lasts over {LONGEST:g} time units; use fewer stages or a larger backward rate")
+    unit = max(*stays, 1e-50)
+    ending, waiting = rates.series(2, unit).weights @ operators.piece_sums
+    if not (ending > 0).all():
+        where = "" if len(ending) == 1 else f" in {np.count_nonzero(ending <= 0)} of the mesh's {len(ending)} pieces"
+        raise InputError(
+            f"nothing can ever end{where}: no cell is activated, lost or let out. Make cells.loss, boundary.kappa "
+            "or the binding and forward rates of an activating arm positive"
+        )
+    scale = float(abs(waiting.sum())) / float(ending.sum()) * unit + unit
+    if not scale < LONGEST:
+        raise InputError(f"the search lasts over {LONGEST:g} time units; make cells.loss or boundary.kappa larger")
+    return scale
+
+
+def _orders(operators: Operators, series: Series, solve: Solve, sources: Array, tolerance: float) -> Array:
+    """The Taylor coefficients of A(σ)⁻¹ source(σ)."""
+    x = np.empty_like(sources)
+    for k, source in enumerate(sources):
+        x[k] = solve(source - operators.apply(series.weights[k:0:-1], x[:k]), tolerance)
+    return x
+
+
+def _dense_orders(operators: Operators, series: Series, solve: Solve, sources: Array) -> Array:
+    matrices = [combine(operators.matrices, weights) for weights in series.weights[1:]]
+    for k in range(sources.shape[1]):
+        for j in range(k):
+            sources[:, k] -= sources[:, j] @ matrices[k - j - 1]
+        sources[:, k] = solve(sources[:, k].T, 0.0).T
+    return sources

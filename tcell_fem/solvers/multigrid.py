@@ -1,0 +1,80 @@
+"""A preconditioner for A(s): Jacobi on the quadratic nodes, plus one multigrid cycle on the linear ones."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array, diags_array
+
+from tcell_fem.arrays import Array
+from tcell_fem.fem.system import DIFFUSION, Operators, combine
+from tcell_fem.threads import in_threads
+
+COARSEST = 200  # unknowns that are inverted outright
+
+
+class _Ladder:
+    """Every term on the linear elements, and the aggregations below them. None of it depends on the weights."""
+
+    def __init__(self, operators: Operators) -> None:
+        assert operators.coarsening is not None
+        self.up, self.down = operators.coarsening, operators.coarsening.T.tocsr()
+        self.matrices = list(in_threads(lambda matrix: self.down @ matrix @ self.up, operators.matrices))
+        self.transfers: list[tuple[csr_array, csr_array]] = []
+        matrix = self.matrices[DIFFUSION]
+        while matrix.shape[0] > COARSEST and (up := _smoothed_aggregation(matrix)) is not None:
+            self.transfers.append((up, up.T.tocsr()))
+            matrix = self.transfers[-1][1] @ matrix @ up
+
+
+class Preconditioner:
+    """Symmetric and positive definite, and close to the inverse of Σ_t weights_t B_t whatever the mesh size."""
+
+    def __init__(self, operators: Operators, weights: Array) -> None:
+        self.ladder = prepare(operators)
+        self.jacobi = 1 / (weights @ operators.diagonals)
+        matrix = combine(self.ladder.matrices, weights)
+        self.levels = []
+        for up, down in self.ladder.transfers:
+            self.levels.append((matrix, _smoother(matrix), up, down))
+            matrix = down @ matrix @ up
+        self.coarsest: Any = diags_array(_smoother(matrix))  # if nothing is left to aggregate, it is nearly diagonal
+        if matrix.shape[0] <= COARSEST:
+            # The constant is deflated by the caller, so it need not be resolved here; it may be all but singular.
+            self.coarsest = np.linalg.inv(matrix.toarray() + 1e-6 * np.diag(matrix.diagonal()))
+
+    def __call__(self, residual: Array) -> Array:
+        """Of one vector, or of each column."""
+        result = self.ladder.up @ self._cycle(0, self.ladder.down @ residual)
+        result += (self.jacobi * residual.T).T
+        return result
+
+    def _cycle(self, level: int, residual: Array) -> Array:
+        if level == len(self.levels):
+            return self.coarsest @ residual
+        matrix, smoother, up, down = self.levels[level]
+        x = (smoother * residual.T).T
+        x += up @ self._cycle(level + 1, down @ (residual - matrix @ x))
+        return x + (smoother * (residual - matrix @ x).T).T
+
+
+def prepare(operators: Operators) -> _Ladder:
+    """Build, once, what the preconditioners for all shifts share."""
+    if "ladder" not in operators.cache:
+        operators.cache["ladder"] = _Ladder(operators)
+    return operators.cache["ladder"]
+
+
+def _smoother(matrix: csr_array) -> Array:
+    """Damped Jacobi, convergent by Gershgorin's theorem. It needs no eigenvalue estimate, so nothing is random."""
+    sums = abs(matrix) @ np.ones(matrix.shape[0])
+    return 1.7 / np.where(sums > 0, sums, 1.0)
+
+
+def _smoothed_aggregation(matrix: csr_array) -> csr_array | None:
+    from pyamg.aggregation.aggregate import standard_aggregation
+    from pyamg.strength import symmetric_strength_of_connection
+
+    groups = csr_array(standard_aggregation(symmetric_strength_of_connection(matrix, 0.02))[0], dtype=float)
+    if not groups.nnz or groups.shape[1] > 0.8 * groups.shape[0]:
+        return None
+    return csr_array(groups - diags_array(0.8 * _smoother(matrix)) @ (matrix @ groups))

@@ -1,0 +1,87 @@
+"""One small basis for many values of the scalar parameters, grown wherever its residual is too large."""
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import SolverError
+from tcell_fem.fem.system import DIFFUSION, MASS, Operators, Rates, System, convolve
+from tcell_fem.solvers.basis import Basis
+from tcell_fem.solvers.linear import approximate_inverse
+from tcell_fem.solvers.moments import Expansion, expand
+
+RARE = 1e-2  # loss and exit are held to a relative error down to this probability, and an absolute one below
+
+
+class ReducedModel:
+    """Gives the Taylor series of the fluxes from a projected system if that is provably enough, else from the full one.
+
+    A flux's error is at most the product of the density's and the adjoint's residuals. Every residual is a
+    combination of a few fixed vectors, so its norm comes from their Gram matrix, at a cost that is free of the mesh.
+    """
+
+    def __init__(self, operators: Operators, lowest_mode: float) -> None:
+        """`lowest_mode` is about the smallest eigenvalue above zero of the diffusion term against the mass term."""
+        self.full, self.basis = operators, Basis(operators)
+        weights = np.zeros(len(operators.matrices))
+        weights[[DIFFUSION, MASS]] = 1, lowest_mode
+        self._inverse = approximate_inverse(operators, weights)
+        self._fixed = np.vstack([operators.release, operators.totals, *operators.leaks])
+        self._gram = np.zeros((0, 0))
+        self._update(0)
+
+    def fluxes(self, rates: Rates, tolerance: float) -> tuple[Array, float]:
+        """(orders, outputs) and their time scale, each to this relative error."""
+        try:
+            expansion = expand(System(self._projected, rates), adjoints=len(rates.outcomes))
+            enough = self._is_enough(rates, expansion, tolerance)
+        except SolverError:
+            enough = False
+        if not enough:
+            expansion = expand(System(self.full, rates), adjoints=len(rates.outcomes))
+            self.learn(expansion)
+        return expansion.fluxes, expansion.series.scale
+
+    def learn(self, expansion: Expansion) -> None:
+        """Add the solutions of the full system to the basis."""
+        known = self.basis.count
+        if self.basis.extend([*expansion.density, *expansion.adjoints.reshape(-1, self.full.size)], negligible=1e-6):
+            self._update(known)
+
+    def _update(self, known: int) -> None:
+        """The Gram matrix of the fixed vectors and then, for each basis vector, its image under each term."""
+        self._projected, images, old = self.basis.operators(), self.basis.images, len(self._gram)
+        fresh = [
+            *([] if old else self._fixed),
+            *(row for vector in range(known, self.basis.count) for row in images[:, vector]),
+        ]
+        gram = np.zeros((old + len(fresh),) * 2)
+        gram[:old, :old] = self._gram
+        for start in range(0, len(fresh), 16):
+            smoothed = np.array([self._inverse(row) for row in fresh[start : start + 16]]).T
+            columns = np.vstack([self._fixed @ smoothed, *(images @ smoothed).transpose(1, 0, 2)])
+            place = slice(old + start, old + start + 16)
+            gram[:, place], gram[place] = columns, columns.T
+        self._gram, self._lengths = gram, np.sqrt(np.abs(gram.diagonal()))
+
+    def _is_enough(self, rates: Rates, expansion: Expansion, tolerance: float) -> bool:
+        weights, gains, _ = expansion.series
+        orders, outcomes, _ = expansion.adjoints.shape
+        terms, fixed = weights.shape[1], len(self._fixed)
+        solutions = np.concatenate([expansion.density[:, None], expansion.adjoints], axis=1)
+
+        parts = np.zeros((orders, 1 + outcomes, len(self._gram)))
+        parts[0, 0, 0] = 1
+        parts[:, 1:, 1 : 1 + terms] = gains[:, :outcomes]
+        if fixed > 1 + terms:
+            parts[:, 1:, 1 + terms : fixed] = -(rates.absorbs[:outcomes, :, None] * weights[:, None, None]).reshape(
+                orders, outcomes, -1
+            )
+        parts[:, :, fixed:] = -convolve(solutions[..., None], weights).reshape(orders, 1 + outcomes, -1)
+        sizes = np.abs(parts) @ self._lengths + 1e-300
+        parts /= sizes[..., None]
+        norms = sizes * np.sqrt(np.abs(((parts @ self._gram) * parts).sum(axis=-1)) + 1e-15)  # rounding has a floor
+
+        errors = convolve(norms[:, 0], norms[:, 1:]) / weights[0, DIFFUSION]
+        scales = np.abs(expansion.fluxes[:, :outcomes])
+        scales[:, -2:] = np.maximum(scales[:, -2:], RARE * scales.sum(axis=1, keepdims=True))
+        return bool((errors <= tolerance * scales + 1e-280).all())

@@ -1,0 +1,163 @@
+"""Stepping every field from the release until the search is over, with each step's length chosen by its error."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.errors import SolverError
+from tcell_fem.fem.system import DIFFUSION, MASS, System
+from tcell_fem.solvers import laguerre
+from tcell_fem.solvers.history import History
+from tcell_fem.solvers.implicit import BackwardEuler, initial_state
+from tcell_fem.solvers.meter import Meter
+from tcell_fem.solvers.moments import Moments
+
+MAX_ATTEMPTS = 50_000
+MAX_GROWTH = 5.0
+SAFETY = 0.1  # of rtol, for the error of one step
+
+
+class Step(NamedTuple):
+    """The end of a step, the last term of its series, and the meter's readings of every term."""
+
+    state: Array
+    last_term: Array
+    fluxes: Array
+    cumulative: Array
+    cells: Array
+
+
+def take_step(system: System, meter: Meter, state: Array, reached: Array, length: float, tolerance: float) -> Step:
+    """One step of `laguerre`'s method. `reached` holds each output's cumulative probability at its start."""
+    shift = 1 / (laguerre.GAMMA * length)
+    backward_euler = BackwardEuler(system, shift)
+    end, rest, readings = np.zeros_like(state), state, []
+    size = np.abs(state).max(axis=1) + 1e-300
+    for weight in laguerre.END:
+        with np.errstate(over="ignore"):
+            share = np.max(np.abs(rest).max(axis=1) / size)  # later terms are small, and need fewer digits
+        term = backward_euler(rest, tolerance / float(np.clip(share, 1e3 * tolerance, 1)))
+        rest = rest - term
+        end += weight * term
+        readings.append(meter(term, -shift * rest))
+    fluxes, cells = map(np.array, zip(*readings, strict=True))
+    cumulative = np.diff(fluxes, axis=0, prepend=0) / shift
+    cumulative[0] += reached
+    return Step(end, term, fluxes, cumulative, cells)
+
+
+def evolve(
+    system: System,
+    expected: Sequence[Moments],
+    rtol: float,
+    *,
+    stops: Sequence[float] = (),
+    searchers: int = 1,
+    at_stop: Callable[[float, Array], None] = lambda time, state: None,
+    progress: Callable[[float], None] = lambda fraction: None,
+) -> History:
+    """Step until what is left cannot move the moments, and on to the last of `stops`, each of which is hit exactly.
+
+    `expected` has each outcome's stationary moments. They only set the scale below which a flux is negligible.
+    """
+    meter = Meter(system)
+    control = _Control(system, meter, expected, rtol, searchers)
+    state = initial_state(system, control.solver_tolerance)
+    reached = at_once = meter.gone_at_once(state)
+    start, pending = state, sorted(set(stops), reverse=True)
+    times, length, searched = [0.0], control.first_step, None
+    records: list[tuple[Array, ...]] = []
+
+    for _ in range(MAX_ATTEMPTS):
+        time = times[-1]
+        if pending and pending[-1] == time:
+            at_stop(pending.pop(), state)
+        if searched and not pending:
+            fluxes, cumulative, cells = map(np.array, zip(*records, strict=True))
+            slope = (BackwardEuler(system, 1e3 / times[1])(start, control.solver_tolerance) - start) * 1e3 / times[1]
+            first_fluxes, first_cells = meter(start, slope)
+            return History(np.array(times), fluxes, cumulative, cells, (first_fluxes, at_once, first_cells), searched)
+
+        end = pending[-1] if pending and time + 1.1 * length >= pending[-1] else time + length
+        if not time < end < 1e305:
+            break
+        step = take_step(system, meter, state, reached, end - time, control.solver_tolerance)
+        error = control.error(step, end)
+        growth = min(MAX_GROWTH, max(0.2, 0.85 * (error + 1e-300) ** (-1 / (laguerre.STAGES - 1))))
+        cut_short = error <= 1 and end - time < 0.99 * length
+        length = max(length if cut_short else 0.0, (end - time) * growth)
+        if error <= 1:
+            state, reached = step.state, laguerre.END @ step.cumulative
+            times.append(end)
+            records.append(step[2:])
+            progress(control.fraction_done(end))
+            if not searched and control.is_over(step, times[-2], end):
+                searched = len(records)
+    raise SolverError(f"time stepping could not meet rtol = {rtol:g} beyond t = {times[-1]:.3g}; loosen solver.rtol")
+
+
+class _Control:
+    """Measures a step's error against each activation flux, however small, and against each group of fields."""
+
+    def __init__(self, system: System, meter: Meter, expected: Sequence[Moments], rtol: float, searchers: int) -> None:
+        operators, rates = system
+        self.meter, self.rtol, self.tolerance = meter, rtol, SAFETY * rtol
+        self.solver_tolerance = max(1e-5 * rtol, 1e-13)
+        self.noise = 10 * self.solver_tolerance if operators.is_large else 1e-13
+        self.weights = operators.diagonals[MASS]  # the sum of these times |values| is as good as the L1 norm
+        self.groups = [slice(0, 1), *(rows.stages for rows in meter.rows if rows.arm.chain)]
+        self.floors = np.full(len(self.groups), 1e-280)
+
+        self.probabilities = np.array([abs(moments.probability) for moments in expected])
+        self.durations = np.array([math.hypot(m.mean_time or 0.0, m.std_time or 0.0) for m in expected])
+        self.watched = np.flatnonzero(self.durations > 0)
+        self.horizon = max(*self.durations, *(arm.chain.longest_stay() for arm in rates.arms))
+        self.negligible = 1e-2 * np.minimum(self.probabilities, 1 / searchers)
+        self.second_moments = np.zeros(len(expected))  # so far, over each probability and squared duration
+
+        fastest = rates.passive[DIFFUSION] * np.max(operators.diagonals[DIFFUSION] / operators.diagonals[MASS])
+        kinetics = (arm.rate + max(arm.chain.pivots(0.0), default=0.0) for arm in rates.arms)
+        self.first_step = float(0.1 / max(fastest, *kinetics, *(searchers / self.durations[self.watched])))
+
+    def error(self, step: Step, time: float) -> float:
+        """The error as a fraction of what is allowed."""
+        sizes, errors = self._sizes(step.state), self._sizes(step.last_term)
+        worst = float(np.max(errors / (sizes + self.floors)))
+        fluxes = laguerre.END @ step.fluxes
+        for rows in self.meter.rows:
+            if (output := rows.arm.output) is not None and (duration := self.durations[output]) > 0:
+                floor = self.negligible[output] / (duration + time) * (duration / (duration + time)) ** 2
+                coupling = np.abs(self.meter.operators.totals[rows.arm.term] / self.weights).max()
+                rounding = self.noise * rows.arm.rate * coupling * rows.activation(np.abs(step.state) @ self.weights)
+                allowed = abs(fluxes[output]) + floor + rounding / self.tolerance + 1e-300
+                worst = max(worst, abs(step.fluxes[-1, output]) / allowed)
+        error = worst * abs(laguerre.END[-1]) / self.tolerance
+        return error if math.isfinite(error) else math.inf
+
+    def is_over(self, step: Step, start: float, end: float) -> bool:
+        """Whether the cells still searching could no longer move any outcome's second moment."""
+        watched = self.watched
+        fluxes = np.abs(laguerre.END @ step.fluxes[:, : len(self.durations)])
+        gained = np.abs((laguerre.weights(1.0) - laguerre.weights(0.0)) @ step.cumulative)[0, watched]
+        alive = np.abs(laguerre.END @ step.cells)[self.meter.alive].sum()
+        shares = np.maximum(fluxes[watched] / (fluxes.sum() + 1e-300) / self.probabilities[watched], 1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.second_moments[watched] += (
+                gained / self.probabilities[watched] * (start / self.durations[watched]) ** 2
+            )
+            left = alive * shares * ((end + self.horizon) / self.durations[watched]) ** 2
+        over = alive < 1e-250 or bool((left <= 1e-2 * self.rtol * np.minimum(self.second_moments[watched], 1)).all())
+        if over:  # late snapshots are followed down to a level that no plot shows, and no further
+            self.floors += 1e-12 * self._sizes(step.state)
+            self.durations[:] = 0
+        return over
+
+    def fraction_done(self, time: float) -> float:
+        return min(1.0, math.log1p(time / self.first_step) / math.log1p(30 * self.horizon / self.first_step + 1))
+
+    def _sizes(self, state: Array) -> Array:
+        by_field = np.abs(state) @ self.weights
+        return np.array([by_field[group].sum() for group in self.groups])
