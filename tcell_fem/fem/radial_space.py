@@ -50,8 +50,9 @@ class RadialSpace:
     def __init__(self, mesh: RadialMesh) -> None:
         self.mesh = mesh
         shells, degree = np.arange(len(mesh.radii) - 1)[:, None], mesh.degree
+        order: Array = np.array([0, degree, *range(1, degree)])
         self.size = len(shells) * degree + 1
-        self.dofs: Array = shells * degree + [0, degree, *range(1, degree)]
+        self.dofs: Array = order + shells * degree
         self.bubbles = shells * BUBBLES + np.arange(BUBBLES)
         self.pieces = np.zeros(self.size, dtype=int)
         self.nodes = np.zeros((self.size, 3))

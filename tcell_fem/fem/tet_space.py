@@ -65,9 +65,10 @@ class TetSpace:
         if not inside:
             return None
         cell = int(near[index])
+        where = np.where(where > 1e-13, where, 0.0)
         if level > 1 - ROUNDING:  # on the true wall, so on the mesh's
-            where = where * np.isin(mesh.cells[cell], mesh.wall_triangles)
-            where /= where.sum()
+            where *= np.isin(mesh.cells[cell], mesh.wall_triangles)
+        where /= where.sum()
         signs = np.append(np.sign(np.diff(mesh.cells[cell, EDGES])), np.ones(4))
         return cell, shape_values(where), signs * reference(3).bubbles(where[None])[:, 0]
 

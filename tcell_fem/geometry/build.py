@@ -12,7 +12,7 @@ from tcell_fem.geometry.refine import refine_to
 from tcell_fem.model import Geometry, Units
 from tcell_fem.model.tables import MAX_DOFS
 
-START_CELLS = 3000  # enough for the error estimate to be trusted
+START_CELLS = 6000  # enough for the error estimate to be trusted, and for the fields to be worth a look
 PLAUSIBLE_METRES = (2e-5, 5e-2)  # the longest side of a T cell zone
 MAX_ASPECT = 100
 
@@ -37,8 +37,8 @@ def build_mesh(geometry: Geometry, units: Units) -> TetMesh:
 
 def graded_towards(mesh: TetMesh, point: Array) -> TetMesh:
     """The mesh refined around a point release, whose first moments in time would otherwise ring."""
-    finest = np.median(mesh.diameters) / 4
-    return refine_to(mesh, lambda centres: np.maximum(finest, 1.2 * np.linalg.norm(centres - point, axis=1)))
+    finest = np.median(mesh.diameters) / 4.5
+    return refine_to(mesh, lambda centres: np.maximum(finest, 0.9 * np.linalg.norm(centres - point, axis=1)))
 
 
 def size_warnings(extent: float, units: Units) -> tuple[str, ...]:

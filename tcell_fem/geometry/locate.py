@@ -36,7 +36,7 @@ class Locator:
         self.curved = bulge > ROUNDING * self.reach
 
     def __call__(self, points: Array, slack: float = ROUNDING) -> Located:
-        """Points up to `slack` of a cell's height outside it count as on its surface."""
+        """Points up to `slack` of a cell's height outside it count as in it."""
         cells, where = np.zeros(len(points), dtype=int), np.full((len(points), 4), -1.0)
         margin = self.reach.max()
         near = ((points >= self.nodes.min(axis=0) - margin) & (points <= self.nodes.max(axis=0) + margin)).all(axis=1)
@@ -48,9 +48,7 @@ class Locator:
                     self._keep_best(points, chunk[point], cell, cells, where)
             left = left[where[left].min(axis=1) < -ROUNDING]
         inside = where.min(axis=1) >= -slack
-        where = np.where(where > 1e-14, where, 0.0)
-        where[~inside] = 0.25
-        return Located(cells, where / where.sum(axis=1, keepdims=True), inside)
+        return Located(cells, where, inside)
 
     def _candidates(self, points: Array, count: int | None) -> Iterator[tuple[Array, Array]]:
         """Pairs (point, cell): the `count` nearest cells, or all that could hold the point."""

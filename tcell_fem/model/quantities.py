@@ -119,8 +119,28 @@ def _measure(text: str, dimension: Dimension) -> Measured:
     return result
 
 
-# Loading pint's definitions takes a fifth of a radial run, which the usual spellings of [units] should not cost.
-_PLAIN = {"mm": (1e-3, {"[length]": 1}), "um": (1e-6, {"[length]": 1}), "min": (60.0, {"[time]": 1})}
+# Only lengths and times occur in a study, and pint's own thousand definitions take half a second to load.
+_DEFINITIONS = """
+nano- = 1e-9 = n-
+micro- = 1e-6 = µ- = μ- = u-
+milli- = 1e-3 = m-
+centi- = 1e-2 = c-
+deci- = 1e-1 = d-
+kilo- = 1e3 = k-
+meter = [length] = m = metre
+micron = micrometer
+inch = 2.54 * centimeter = _ = inches
+second = [time] = s = sec
+minute = 60 * second = min
+hour = 60 * minute = h = hr
+day = 24 * hour = d
+week = 7 * day
+year = 365.25 * day = yr
+hertz = 1 / second = Hz
+percent = 0.01 = %
+"""
+# A study that keeps the default [units] and has only bare numbers need not import pint at all.
+_PLAIN = {"mm": (1e-3, {"[length]": 1}), "min": (60.0, {"[time]": 1})}
 
 
 @lru_cache(maxsize=256)
@@ -128,7 +148,7 @@ def _unit(text: str) -> tuple[float, dict[str, Any]]:
     if text in _PLAIN:
         return _PLAIN[text]
     try:
-        one = _registry().Quantity(1.0, "1" + text if text.startswith("/") else text).to_base_units()
+        one = _registry().Quantity(1.0, "1" + text if text.startswith("/") else text).to_root_units()
     except Exception:  # pint has no common base class for what its parser raises
         raise InputError(f"unknown unit {text!r}; use units such as um, mm, s, min, h and day") from None
     return float(one.magnitude), dict(one.dimensionality)
@@ -138,7 +158,7 @@ def _unit(text: str) -> tuple[float, dict[str, Any]]:
 def _registry() -> Any:
     import pint
 
-    return pint.UnitRegistry()
+    return pint.UnitRegistry(_DEFINITIONS.splitlines())
 
 
 def _shown(value: Any) -> str:

@@ -33,9 +33,10 @@ def profiles_figure(result: Result) -> bytes:
 
 
 def maps_figure(result: WithFields) -> bytes:
-    """The APC densities, and what the adjoint says of each place."""
+    """What the adjoint says of each place, and the APC densities that vary."""
     names = [f"{kind}_{result.study.focus}" for kind in ("release_probability", "release_mean_time", "gain")]
-    names = [name for name in names if name in result.fields.maps] + [f"apc_{name}" for name in _arms(result)[:3]]
+    uneven = [f"apc_{arm.name}" for arm in result.study.all_arms if not isinstance(arm.density, float)]
+    names = [name for name in names if name in result.fields.maps] + uneven[:3] or [f"apc_{result.study.focus}"]
     return _png(
         [partial(field_slice, result, name, None) for name in names], columns=3, height=3.3, right=1.1, gap=1.75
     )

@@ -11,8 +11,8 @@ from PIL import Image, ImageDraw, ImageFont
 from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.plot.quantities import quantity, scale
-from tcell_fem.plot.slices import field_slice, floored, plane
+from tcell_fem.plot.quantities import quantity, sampled, scale
+from tcell_fem.plot.slices import field_slice, plane
 from tcell_fem.plot.style import COLOURMAP, duration
 
 PANELS = ("free", "bound", "activated")
@@ -35,12 +35,12 @@ def frames(result: Result) -> list[Image.Image]:
     row = figure.subplots(1, 3, gridspec_kw={"left": 0.06, "right": 0.915, "bottom": 0.14, "top": 0.82, "wspace": 0.68})
     for ax, name in zip(row, PANELS, strict=True):
         shown = quantity(result, name)
-        values = np.array([section.probe(fields.values(name, snapshot)) for snapshot in snapshots]) * shown.factor
+        values = np.array([sampled(fields, section.probe, name, snapshot) for snapshot in snapshots]) * shown.factor
         norm = scale(values[:, ::3, ::3], log=True)
         field_slice(result, name, 0, ax, norm=norm).set_title(shown.title)
         ax.images[0].set_visible(False)
-        shades = np.asarray(norm(floored(np.nan_to_num(values), norm).ravel())).reshape(values.shape)
-        indices = np.where(np.isnan(values), 255, np.clip(shades * _COLOURS, 0, _COLOURS - 1))
+        indices = np.searchsorted(np.asarray(norm.inverse(np.arange(1, _COLOURS) / _COLOURS)), values)
+        indices[np.isnan(values)] = 255  # white
         panels.append((ax, indices.astype(np.uint8)[:, ::-1]))
     canvas.draw()
     background = _indexed(np.asarray(canvas.buffer_rgba())[..., :3])

@@ -7,12 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from tcell_fem.analysis.fields import Fields
+from tcell_fem.analysis.fields import Fields, Probe
 from tcell_fem.arrays import Array
 from tcell_fem.model import Study
 from tcell_fem.plot.style import log_ticks, time_unit
 
-DECADES = 5  # of a logarithmic scale; further down is the mesh's ringing, not the model
+DECADES = 6  # of a logarithmic scale
 
 
 class WithFields(Protocol):
@@ -50,6 +50,13 @@ def quantity(result: WithFields, name: str) -> Quantity:
     return Quantity("τ* of a cell released here", f"mean time ({unit.name})", unit.factor, log=False)
 
 
+def sampled(fields: Fields, probe: Probe, name: str, snapshot: int | None) -> Array:
+    """A field at the probe's points, for a picture: what is no larger than its own ringing shows as zero."""
+    values = probe(fields.values(name, snapshot))
+    ringing = -np.nanmin(values, initial=0.0)
+    return np.where(values < 2 * ringing, 0.0, values) if name not in fields.maps else values
+
+
 def scale(values: Array, *, log: bool) -> Normalize:
     """A colour scale whose top ignores a few singular points, such as the release itself."""
     values = values[np.isfinite(values)]
@@ -62,7 +69,7 @@ def scale(values: Array, *, log: bool) -> Normalize:
         if top > 10 * floor:
             return LogNorm(floor, top, clip=True)
     low, top = max(float(values.min()), 0.0), float(values.max())
-    return Normalize(0, 1.25 * top) if top - low < 1e-4 * top else Normalize(low, top)
+    return Normalize(0, 1.25 * top) if top - low < 1e-3 * top else Normalize(low, top)
 
 
 def add_colourbar(ax: Axes, image: ScalarMappable, label: str) -> None:

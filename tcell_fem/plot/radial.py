@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.plot.quantities import add_colourbar, quantity, scale
+from tcell_fem.plot.quantities import add_colourbar, quantity, sampled, scale
 from tcell_fem.plot.slices import floored
 from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, log_ticks, time_unit
 
@@ -63,7 +63,7 @@ def _averaged(result: Result, name: str, snapshots: Array, ax: Axes | None) -> t
     radius = np.linalg.norm(mesh.points - centre, axis=1).max()
     radii = (np.arange(_RADII) + 0.5) / _RADII * radius
     probe = mesh.probe(centre + radii[:, None, None] * _even_directions(1 if mesh.radial else _DIRECTIONS))
-    samples = np.ma.masked_invalid([probe(fields.values(name, snapshot)) for snapshot in snapshots])
+    samples = np.ma.masked_invalid([sampled(fields, probe, name, snapshot) for snapshot in snapshots])
     length, ax = length_unit(result.study.units, 2 * radius), axes(ax)
     ax.set(xlabel=f"distance from the centre ({length.name})", xlim=(0, radius * length.factor))
     return ax, radii * length.factor, samples.mean(axis=-1).filled(np.nan) * quantity(result, name).factor

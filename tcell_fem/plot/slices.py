@@ -9,10 +9,10 @@ from matplotlib.colors import Normalize
 from tcell_fem.analysis.fields import FieldMesh
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.plot.quantities import WithFields, add_colourbar, quantity, scale
+from tcell_fem.plot.quantities import WithFields, add_colourbar, quantity, sampled, scale
 from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, short
 
-PIXELS = 220
+PIXELS = 200
 
 
 class Plane:
@@ -68,7 +68,7 @@ def field_slice(
     fields, units = result.fields, result.study.units
     snapshot = len(fields.times) // 2 if snapshot is None else snapshot
     section = plane(result, normal, offset)
-    values = section.probe(fields.values(name, snapshot))
+    values = sampled(fields, section.probe, name, snapshot)
     shown = quantity(result, name)
     values = values * shown.factor
     length = length_unit(units, np.ptp(section.extent.reshape(2, 2), axis=1).max())
