@@ -21,6 +21,7 @@ from tcell_fem.solvers.moments import Expansion, expand
 
 MAX_ROUNDS = 40
 MAX_GROWTH = 3.0
+FAINTEST = 1e-100
 EARLY_FLUX = 2.0  # times rtol: the error allowed in a flux at an early time, relative to its peak
 FIRST_OF = 5.0  # times rtol: the error allowed in the number of cells that have activated when the first is due
 
@@ -69,6 +70,9 @@ def _round(
     found = estimate(problem, rates, expansion)
     scales = _scales(expansion, found, rates.activations)
     goals = [(found, margin * rtol * scales)]
+    if isinstance(domain.mesh, RadialMesh):  # where it costs next to nothing, loss and exit are resolved too
+        chances = np.abs(expansion.fluxes[0, : len(rates.outcomes), None]) + FAINTEST
+        goals.append((found, rtol * chances * [1, np.inf, np.inf]))
     if in_time and not fixed:
         goals += _early_goals(study, problem, system, expansion)
     excess, urgency = _shortfall(goals)

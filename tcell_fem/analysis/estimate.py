@@ -13,7 +13,7 @@ from tcell_fem.solvers.moments import TOLERANCE, Expansion
 # Bubbles taken one at a time see only part of the error, so their sum is scaled up. A sum can also cancel by chance
 # where the true error does not, which the root of the sum of squares guards against.
 SUM_FACTOR = 2.0
-SCATTER_FACTOR = 1.0
+SCATTER_FACTOR = 2.0
 QUADRATURE_FACTOR = 1.5
 
 
@@ -76,10 +76,11 @@ def _jacobian(expansion: Expansion, outcome: int) -> Array:
 
 
 def _rounding(problem: Discretisation, expansion: Expansion, outcome: int) -> float:
-    """The relative error that the linear solver leaves: how far the adjoint's value is from the primal's, at least."""
+    """The relative error that the linear solver leaves. A direct solve shows it in the mass that it loses."""
     operators, value = problem.operators, expansion.fluxes[0, outcome]
     if not operators.is_large:
-        return 1e-11
+        defect = expansion.fluxes[0, : expansion.adjoints.shape[1]].sum() - 1  # only a defect at s = 0
+        return 1e-14 + 2 * abs(defect) if len(expansion.fluxes) > 1 else 1e-12
     density, adjoint = expansion.density[0], expansion.adjoints[0, outcome]
     spread = abs(operators.release @ density) * np.abs(adjoint).max() / (np.abs(density).max() + 1e-300)
     return TOLERANCE * max(1.0, min(float(spread) / (abs(value) + 1e-300), 1 / TOLERANCE))

@@ -8,7 +8,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.radial_space import RadialSpace, lobatto
-from tcell_fem.fem.simplices import reference
+from tcell_fem.fem.reference_cell import reference_cell
 from tcell_fem.fem.space import Sample
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.tetrahedron import NODES, shape_values
@@ -31,9 +31,7 @@ class Recorder:
         space = self.problem.space
         sample, numbers, self._from_dofs = _saved_nodes(space)  # type: ignore[arg-type]
         terms = [self.problem.layout.terms[arm.term] for arm in self.system.rates.arms]
-        densities = np.array(
-            [np.broadcast_to(self.problem.coefficients(t, space.mesh, sample), numbers.shape) for t in terms]
-        )
+        densities = np.array([self.problem.coefficients(term, space.mesh, sample) for term in terms])
         numbers = _split_at_jumps(numbers, densities)
         self._cell, self._node = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
         self.densities = densities[:, self._cell, self._node]
@@ -144,7 +142,7 @@ def _field_mesh(problem: Discretisation, numbers: Array, points: Array) -> Field
     space, weights = problem.space, np.zeros(len(points))
     if isinstance(space, TetSpace):
         for block in (make() for make in space.cell_blocks()):
-            np.add.at(weights, numbers[block.cells], block.weights @ reference(3).values.T)
+            np.add.at(weights, numbers[block.cells], block.weights @ reference_cell(3).values.T)
         return FieldMesh(points, numbers, space.mesh.regions, weights, radial=False)
     degree = (numbers.shape[1] - 1) // _RUNS
     runs = numbers[:, degree * np.arange(_RUNS)[:, None] + np.arange(degree + 1)].reshape(-1, degree + 1)

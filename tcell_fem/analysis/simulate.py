@@ -16,7 +16,7 @@ from tcell_fem.analysis.sensitivity import elasticities
 from tcell_fem.analysis.statistics import announce, summarise
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
-from tcell_fem.fem.system import DIFFUSION, MASS, System
+from tcell_fem.fem.system import DIFFUSION, System
 from tcell_fem.model import Study
 from tcell_fem.solvers.history import History
 from tcell_fem.solvers.implicit import arm_rows
@@ -105,9 +105,7 @@ def _default_times(solution: Solution, expected: list[Moments]) -> list[float]:
     relevant = [m for i, m in enumerate(expected) if m.mean_time and (i < rates.activations or m.probability > 0.01)]
     last = max(((m.mean_time or 0.0) + 4 * (m.std_time or 0.0) for m in relevant), default=1.0)
     near = np.abs(operators.release) + 1e-300
-    stiffness = (
-        rates.passive[DIFFUSION] * near @ (operators.diagonals[DIFFUSION] / operators.diagonals[MASS]) / near.sum()
-    )
+    stiffness = rates.passive[DIFFUSION] * near @ operators.stiffness / near.sum()
     binding = sum(arm.rate for arm in rates.arms) + 1 / last
     first = min(last / 100, max(30 / stiffness, 1 / binding))
     return [float(f"{time:.3g}") for time in np.geomspace(first, last, SNAPSHOTS)]

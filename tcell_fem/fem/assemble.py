@@ -1,6 +1,7 @@
 """Assembling a layout's terms on a space."""
 
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.fem.coefficients import Coefficients
 from tcell_fem.fem.pattern import Pattern
-from tcell_fem.fem.space import Block, BlockMaker, Space
+from tcell_fem.fem.space import BlockMaker, Space
 from tcell_fem.fem.system import DIFFUSION, MASS, Operators
 from tcell_fem.fem.terms import Layout, Term
 from tcell_fem.threads import in_threads
@@ -30,9 +31,6 @@ class Discretisation:
     lowest_mode: float  # roughly: the diffusion term's smallest eigenvalue above zero, against the mass term
     release: Array  # f, at every node
     released: float  # the integral of a release field, before it was scaled to 1
-
-    def values(self, term: Term, block: Block) -> Array | float:
-        return self.coefficients(term, self.space.mesh, block.sample) if term.factors else 1.0
 
     def nodal(self, vectors: Array) -> Array:
         """(..., unknowns) to (..., nodes): zero on absorbing walls."""
@@ -115,14 +113,20 @@ def _over_cells(space: Space, terms: list[Term], coefficients: Coefficients) -> 
     """All the terms on one sparsity pattern, sharing each block's geometry."""
     pattern = Pattern(space)
 
-    def integrate(make: BlockMaker) -> tuple[Array, list[Array]]:
-        block = make()
-        values = [coefficients(term, space.mesh, block.sample) if term.factors else 1.0 for term in terms]
-        local = [block.matrices(term.form, value, "upper").ravel() for term, value in zip(terms, values, strict=True)]
-        return pattern.slots(block.cells).ravel(), local
+    def integrate(make: BlockMaker) -> list[tuple[Array, list[Array]]]:
+        return [
+            (
+                pattern.slots(block.cells).ravel(),
+                [
+                    block.matrices(term.form, coefficients.on(term, space.mesh, block), "upper").ravel()
+                    for term in terms
+                ],
+            )
+            for block in coefficients.blocks(terms, space.mesh, make)
+        ]
 
     sums = np.zeros((len(terms), pattern.count))
-    for slots, local in in_threads(integrate, space.cell_blocks()):
+    for slots, local in chain.from_iterable(in_threads(integrate, space.cell_blocks())):
         for total, entries in zip(sums, local, strict=True):
             np.add.at(total, slots, entries)
     return [pattern.matrix(total) for total in sums]
@@ -130,8 +134,10 @@ def _over_cells(space: Space, terms: list[Term], coefficients: Coefficients) -> 
 
 def _over_wall(space: Space, term: Term, coefficients: Coefficients) -> csr_array:
     assert term.patch is not None
-    blocks = [make() for make in space.wall_blocks(term.patch)]
-    local = np.concatenate([b.matrices(term.form, coefficients(term, space.mesh, b.sample), "full") for b in blocks])
+    blocks = [
+        block for make in space.wall_blocks(term.patch) for block in coefficients.blocks([term], space.mesh, make)
+    ]
+    local = np.concatenate([b.matrices(term.form, coefficients.on(term, space.mesh, b), "full") for b in blocks])
     dofs = np.concatenate([block.dofs for block in blocks]).astype(np.int32)
     rows, columns = np.broadcast_arrays(dofs[:, :, None], dofs[:, None, :])
     return coo_array((local.ravel(), (rows.ravel(), columns.ravel())), shape=(space.size,) * 2).tocsr()

@@ -1,12 +1,14 @@
 """The values of a study's fields at points of a mesh. Every value that is ever used passes the checks here."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.fem.space import Mesh, Sample
+from tcell_fem.fem.space import Block, BlockMaker, Mesh, Sample
 from tcell_fem.fem.terms import Factor, Term
 from tcell_fem.geometry.locate import Locator
 from tcell_fem.geometry.mesh import TetMesh
@@ -29,12 +31,20 @@ class Coefficients:
                 except InputError as error:
                     raise InputError(error.message, f"{factor.key}.{error.key or 'cells'}") from None
 
-    def __call__(self, term: Term, mesh: Mesh, sample: Sample) -> Array | float:
-        """The product of the term's fields, (elements, points); 1.0 if it has none."""
+    def on(self, term: Term, mesh: Mesh, block: Block) -> Array | float:
+        """What to integrate over a block."""
+        return self(term, mesh, block.sample) if term.factors else 1.0
+
+    def blocks(self, terms: list[Term], mesh: Mesh, make: BlockMaker) -> Iterable[Block]:
+        """The block, in parts that each have quadrature enough for these terms."""
+        return make().resolving([partial(self, term, mesh) for term in terms if term.may_jump])
+
+    def __call__(self, term: Term, mesh: Mesh, sample: Sample) -> Array:
+        """The product of the term's fields, (elements, points)."""
         if term.factors and term.patch is not None and isinstance(mesh, TetMesh) and mesh.semi_axes is not None:
             level = np.linalg.norm(sample.points / mesh.semi_axes, axis=-1, keepdims=True)
             sample = sample._replace(points=sample.points / (level + 1e-15))  # a field need not exist beyond the wall
-        product: Array | float = 1.0
+        product = np.broadcast_to(1.0, sample.points.shape[:-1])
         for factor in term.factors:
             try:
                 values = np.broadcast_to(self._values(factor.field, mesh, sample), sample.points.shape[:-1])

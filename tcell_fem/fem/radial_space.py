@@ -10,11 +10,11 @@ from skfem.refdom import RefLine
 
 from tcell_fem.arrays import Array
 from tcell_fem.fem.forms import FORMS, Form
-from tcell_fem.fem.space import BlockMaker, Entries, Sample
+from tcell_fem.fem.space import Block, BlockMaker, Coefficient, Entries, Sample
 from tcell_fem.geometry.radial import RadialMesh
 
 BUBBLES = 2  # one even and one odd, so that symmetry cannot hide an error
-DENSE_PARTS = 20_000
+DENSE_POINTS = 100_000  # of the finer quadrature, along the whole radius
 
 
 class Lobatto(ElementH1):
@@ -52,7 +52,7 @@ class RadialSpace:
         shells, degree = np.arange(len(mesh.radii) - 1)[:, None], mesh.degree
         order: Array = np.array([0, degree, *range(1, degree)])
         self.size = len(shells) * degree + 1
-        self.dofs: Array = order + shells * degree
+        self.dofs = np.add(shells * degree, order, dtype=int)
         self.bubbles = shells * BUBBLES + np.arange(BUBBLES)
         self.pieces = np.zeros(self.size, dtype=int)
         self.nodes = np.zeros((self.size, 3))
@@ -102,10 +102,13 @@ class _Shells:
             return np.dstack([local[:, count:, :count], np.diagonal(local, axis1=1, axis2=2)[:, count:]])
         return local[:, *np.triu_indices(count)] if entries == "upper" else local
 
-    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
-        n = max(2, DENSE_PARTS // len(self.cells) // len(self.rule))
-        fractions = (np.arange(n)[:, None] + self.fractions).ravel() / n
-        return [(self.cells, self.space.sample_at(fractions), np.tile(self.rule, n) / n)]
+    def resolving(self, coefficients: list[Coefficient]) -> list[Block]:
+        return [self]  # jumps fall between shells
+
+    def missed(self, coefficient: Coefficient, values: Array) -> Array:
+        n = max(2, DENSE_POINTS // self.weights.size)
+        dense = self.space.sample_at((np.arange(n)[:, None] + self.fractions).ravel() / n)
+        return coefficient(dense) @ np.tile(self.rule, n) / n - values @ self.rule
 
     @cached_property
     def _basis(self) -> Basis:
@@ -128,7 +131,7 @@ class _Sphere:
 
     def __init__(self, space: RadialSpace) -> None:
         self.cells, self.dofs = np.array([len(space.dofs) - 1]), np.array([[space.size - 1]])
-        self.bubbles, self.rule = np.zeros((1, 0), dtype=int), np.ones(1)
+        self.bubbles = np.zeros((1, 0), dtype=int)
         self.sample = Sample(space.nodes[self.dofs], self.cells, self.dofs, np.ones((1, 1)))
         self.weights = 4 * np.pi * space.mesh.radii[-1:, None] ** 2
 
@@ -136,5 +139,8 @@ class _Sphere:
         local = coefficient * self.weights
         return {"upper": local, "full": local[None], "bubble": np.zeros((1, 0, 2))}[entries]
 
-    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
-        return [(np.array([0]), self.sample, self.rule)]
+    def resolving(self, coefficients: list[Coefficient]) -> list[Block]:
+        return [self]
+
+    def missed(self, coefficient: Coefficient, values: Array) -> Array:
+        return np.zeros(1)

@@ -11,6 +11,8 @@ Everything is a Taylor series in σ, along the first axis, so that mean times ge
 """
 
 from collections.abc import Iterator
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -54,14 +56,12 @@ def contributions(problem: Discretisation, series: Series, density: Array, adjoi
     sums = np.zeros((space.bubbles.max() + 1, orders * (outcomes + 2)))
     quadrature, wall = np.zeros((2, len(space.dofs), orders, outcomes))
 
-    def examine(job: _Job) -> tuple[Array, Array, Array, Array]:
-        block, group = job[0](), job[1]
-        on_bubbles, missed = _examine(problem, block, group, vectors[block.dofs])
-        touched, place = np.unique(block.bubbles, return_inverse=True)
-        gather = csc_array((np.ones(place.size), place.ravel(), np.arange(place.size + 1)), (len(touched), place.size))
-        return touched, gather @ on_bubbles.reshape(place.size, sums.shape[1]), block.cells, missed
+    def examine(job: _Job) -> list[tuple[Array, Array, Array, Array]]:
+        make, group = job
+        blocks = problem.coefficients.blocks([pairing.term for pairing in group], space.mesh, make)
+        return [_examine(problem, block, group, vectors[block.dofs]) for block in blocks]
 
-    for touched, on_bubbles, cells, missed in in_threads(examine, _jobs(space, pairings)):
+    for touched, on_bubbles, cells, missed in chain.from_iterable(in_threads(examine, _jobs(space, pairings))):
         sums[touched] += on_bubbles
         np.add.at(quadrature, cells, missed)
 
@@ -79,7 +79,8 @@ def contributions(problem: Discretisation, series: Series, density: Array, adjoi
             for make, group in _jobs(which, pairings, cells):
                 block = make()
                 for pairing in group:
-                    change = _value(block, pairing, problem.values(pairing.term, block), vectors[block.dofs])
+                    values = problem.coefficients.on(pairing.term, which.mesh, block)
+                    change = _value(block, pairing, values, vectors[block.dofs])
                     np.add.at(wall, block.cells, sign * change)
         if found and found[0] in cells:
             wall[found[0]] += adjoints @ (point_load(moved, release) - problem.release)
@@ -115,25 +116,26 @@ def _jobs(space: Space, pairings: list[_Pairing], cells: Array | None = None) ->
             yield make, group
 
 
-def _examine(problem: Discretisation, block: Block, pairings: list[_Pairing], local: Array) -> tuple[Array, Array]:
-    """Each bubble's residuals and then its diagonal entry, and each element's error of quadrature."""
+def _examine(
+    problem: Discretisation, block: Block, pairings: list[_Pairing], local: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The block's bubbles, with their residuals and diagonal entries; and its cells, with their quadrature errors."""
     orders, outcomes, _ = pairings[0].left.shape
     residuals = np.zeros((block.bubbles.size, orders * (outcomes + 1)))
     diagonal = np.zeros((block.bubbles.size, orders))
     missed = np.zeros((len(local), orders, outcomes))
-    dense = block.dense_samples() if any(pairing.term.factors for pairing in pairings) else []
     for pairing in pairings:
-        term, values = pairing.term, problem.values(pairing.term, block)
+        term, values = pairing.term, problem.coefficients.on(pairing.term, problem.space.mesh, block)
+        if isinstance(values, np.ndarray):
+            miss = block.missed(partial(problem.coefficients, term, problem.space.mesh), values)
+            missed += miss[:, None, None] * _value(block, pairing, 1.0, local)
         matrices = block.matrices(term.form, values, "bubble")
         applied = (matrices[..., :-1] @ _levelled(term, local)).reshape(-1, local.shape[-1])
         residuals += applied @ pairing.residuals.reshape(-1, local.shape[-1]).T
         diagonal += matrices[..., -1].reshape(-1, 1) * pairing.weights
-        if term.factors:
-            miss = -(values @ block.rule)
-            for chosen, sample, rule in dense:
-                miss[chosen] += problem.coefficients(term, problem.space.mesh, sample) @ rule
-            missed += miss[:, None, None] * _value(block, pairing, 1.0, local)
-    return np.hstack([residuals, diagonal]), missed
+    touched, place = np.unique(block.bubbles, return_inverse=True)
+    gather = csc_array((np.ones(place.size), place.ravel(), np.arange(place.size + 1)), (len(touched), place.size))
+    return touched, gather @ np.hstack([residuals, diagonal]), block.cells, missed
 
 
 def _value(block: Block, pairing: _Pairing, coefficient: Array | float, local: Array) -> Array:

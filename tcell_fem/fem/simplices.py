@@ -4,123 +4,77 @@ Every element matrix of a block is one product: (coefficient × geometry at each
 shape-function products that all elements share.
 """
 
-from functools import cache, cached_property
-from itertools import combinations, permutations
-from math import factorial
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
-from skfem import ElementTetP2, ElementTriP2
-from skfem.quadrature import get_quadrature
 
 from tcell_fem.arrays import Array
 from tcell_fem.fem.forms import Form
-from tcell_fem.fem.space import Entries, Sample
-from tcell_fem.geometry.lattice import subdivision
-from tcell_fem.geometry.tetrahedron import EDGES
+from tcell_fem.fem.reference_cell import METRIC_ENTRIES, ReferenceCell, reference_cell
+from tcell_fem.fem.space import Coefficient, Entries, Sample
 
-_PAIRS = list(zip(*np.triu_indices(3), strict=True))  # the six entries of a symmetric metric
-
-
-def quadrature(dimension: int) -> tuple[Array, Array]:
-    """Barycentric points and weights, exact to degree 5 at least.
-
-    scikit-fem's small rules for tetrahedra have a negative weight, which can make a mass matrix indefinite, or points
-    on the faces, where a density may jump. Walkington's fourteen points have neither.
-    """
-    if dimension == 2:
-        points, weights = get_quadrature(ElementTriP2.refdom, 6)
-        return np.column_stack([1 - points.sum(axis=0), *points]), weights
-    a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
-    orbits = {
-        (a, a, a, 1 - 3 * a): 0.018781320953002642,
-        (b, b, b, 1 - 3 * b): 0.012248840519393658,
-        (c, c, 0.5 - c, 0.5 - c): 0.007091003462846911,
-    }
-    rule = {point: weight for orbit, weight in orbits.items() for point in permutations(orbit)}
-    return np.array(list(rule)), np.array(list(rule.values()))
+CUT_DIVISIONS = 4  # an element that a jump cuts is integrated in this many parts along each edge
+SCATTERED_POINTS = 2400  # and checked at this many
+_POINTS_AT_ONCE = 30_000  # so that a formula's temporaries stay in the cache
 
 
-class Reference:
-    """The reference simplex: a quadrature rule, and shape functions and cubic bubbles tabulated on it."""
-
-    def __init__(self, dimension: int) -> None:
-        self.dimension = dimension
-        self.element = ElementTetP2() if dimension == 3 else ElementTriP2()
-        self.edges = EDGES[: 3 * (dimension - 1)]
-        self.triangles = list(combinations(range(dimension + 1), 3))[::-1]  # face i is opposite vertex i
-        self.where, self.weights = quadrature(dimension)
-        self.values, self.slopes = self.shapes(self.where)
-
-    def shapes(self, where: Array) -> tuple[Array, Array]:
-        """Values (functions, points) and slopes (functions, axes, points) of the quadratic shape functions."""
-        count = self.dimension + 1 + len(self.edges)
-        values, slopes = zip(*(self.element.lbasis(where[:, 1:].T, i) for i in range(count)), strict=True)
-        return np.array(values), np.array(slopes)
-
-    def bubbles(self, where: Array) -> Array:
-        """(bubbles, points): an odd cubic on each edge and a hump on each triangle. All vanish at every node."""
-        at = where.T
-        odd = [at[i] * at[j] * (at[i] - at[j]) for i, j in self.edges]
-        return np.array(odd + [at[i] * at[j] * at[k] for i, j, k in self.triangles])
-
-    @cache  # noqa: B019  (there are two references, and they live for good)
-    def table(self, form: Form, entries: Entries) -> Array:
-        """(geometry terms × points, *entries)"""
-        trial = self.values[:, None] if form == "mass" else self.slopes
-        test = trial
-        if entries == "bubble":
-            steps = 1e-30j * np.column_stack([-np.ones(self.dimension), np.eye(self.dimension)])
-            slopes = np.stack([self.bubbles(self.where + step).imag * 1e30 for step in steps], axis=1)
-            test = self.bubbles(self.where)[:, None] if form == "mass" else slopes
-
-        def products(v: Array, u: Array) -> Array:
-            pairs = [(0, 0)] if form == "mass" else _PAIRS
-            terms = [(v[..., a, :] * u[..., b, :] + v[..., b, :] * u[..., a, :]) / (1 + (a == b)) for a, b in pairs]
-            return np.moveaxis(np.concatenate(terms, axis=-1), -1, 0)
-
-        table = products(test[:, None], trial[None])
-        if entries == "bubble":
-            table = np.concatenate([table, products(test, test)[..., None]], axis=-1)
-        return np.ascontiguousarray(table[:, *np.triu_indices(len(trial))] if entries == "upper" else table)
-
-    @cache  # noqa: B019
-    def composite(self, n: int) -> tuple[Array, Array, Array]:
-        """The quadrature rule on each of n^d parts: barycentric points, weights, and shape functions there."""
-        where = (self.where @ subdivision(self.dimension, n) / n).reshape(-1, self.dimension + 1)
-        weights = np.tile(self.weights, n**self.dimension) * factorial(self.dimension) / n**self.dimension
-        return where, weights, self.shapes(where)[0]
-
-
-reference = cache(Reference)
-
-
+@dataclass(frozen=True, eq=False)
 class Simplices:
-    """A block of tetrahedra or wall triangles. `divisions` says how finely to sample each for `dense_samples`."""
+    """A `Block` of tetrahedra or of wall triangles."""
 
-    def __init__(
-        self, nodes: Array, dofs: Array, cells: Array, bubbles: Array, divisions: Array, *, curved: bool
-    ) -> None:
-        self.nodes, self.dofs, self.cells, self.bubbles = nodes, dofs, cells, bubbles
-        self.divisions, self.curved = divisions, curved
-        self.reference = reference(3 if dofs.shape[1] == 10 else 2)
-        self.rule = self.reference.weights / self.reference.weights.sum()
+    nodes: Array
+    dofs: Array
+    cells: Array
+    bubbles: Array
+    divisions: Array  # of each element, for the finer quadrature of `missed`
+    curved: bool
+    reference: ReferenceCell
 
     @cached_property
     def sample(self) -> Sample:
-        return self.sample_at(slice(None), self.reference.where, self.reference.values)
+        return self._sample_at(slice(None), self.reference.where, self.reference.values)
 
-    def sample_at(self, chosen: Array | slice, where: Array, shapes: Array) -> Sample:
+    def resolving(self, coefficients: list[Coefficient]) -> Iterator["Simplices"]:
+        cut, inset = np.zeros(len(self.cells), dtype=bool), self.reference.inset_nodes
+        for coefficient in coefficients:
+            values = coefficient(self.sample)
+            at_nodes = coefficient(self._sample_at(slice(None), inset, self.reference.shapes(inset)[0]))
+            unexplained = np.abs(at_nodes @ self.reference.values - values).max(axis=1)
+            cut |= unexplained > 0.02 * np.maximum(at_nodes.max(axis=1), 1e-3 * values.max())
+        if not cut.any():
+            yield self
+            return
+        if not cut.all():
+            yield self._part(np.flatnonzero(~cut), self.reference)
+        finer = reference_cell(self.reference.dimension, CUT_DIVISIONS)
+        for chosen in _chunks(np.flatnonzero(cut), len(finer.weights) // 2):
+            yield self._part(chosen, finer)
+
+    def missed(self, coefficient: Coefficient, values: Array) -> Array:
+        means = np.empty(len(values))
+        if self.reference.divisions > 1:  # every few elements get points of their own, so that errors do not add up
+            for chosen in _chunks(np.arange(len(values)), SCATTERED_POINTS):
+                where = self.reference.scattered(SCATTERED_POINTS, seed=int(self.cells[chosen[0]]))
+                sample = self._sample_at(chosen, where, self.reference.shapes(where)[0])
+                means[chosen] = coefficient(sample).mean(axis=1)
+        else:
+            for n in np.unique(self.divisions).tolist():
+                finer = reference_cell(self.reference.dimension, n)
+                for chosen in _chunks(np.flatnonzero(self.divisions == n), len(finer.weights)):
+                    sample = self._sample_at(chosen, finer.where, finer.values)
+                    means[chosen] = coefficient(sample) @ finer.weights / finer.weights.sum()
+        return means - values @ self.reference.weights / self.reference.weights.sum()
+
+    def _part(self, chosen: Array, reference: ReferenceCell) -> "Simplices":
+        numbers = {name: getattr(self, name)[chosen] for name in ("dofs", "cells", "bubbles", "divisions")}
+        return replace(self, reference=reference, **numbers)
+
+    def _sample_at(self, chosen: Array | slice, where: Array, shapes: Array) -> Sample:
         points = self._combine(self._coordinates[:, chosen], shapes)
         vertices = self.dofs[chosen, : self.reference.dimension + 1]
         return Sample(np.moveaxis(points, 0, -1), self.cells[chosen], vertices, where)
-
-    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
-        groups = []
-        for n in np.unique(self.divisions):
-            chosen = np.flatnonzero(self.divisions == n)
-            where, weights, shapes = self.reference.composite(int(n))
-            groups.append((chosen, self.sample_at(chosen, where, shapes), weights))
-        return groups
 
     @cached_property
     def weights(self) -> Array:
@@ -171,7 +125,12 @@ class Simplices:
         """|J| J⁻¹ J⁻ᵀ"""
         a, b, c = self._tangents
         rows = _cross(b, c), _cross(c, a), _cross(a, b)
-        return np.stack([_dot(rows[i], rows[j]) / self._measure for i, j in _PAIRS], axis=1)
+        return np.stack([_dot(rows[i], rows[j]) / self._measure for i, j in METRIC_ENTRIES], axis=1)
+
+
+def _chunks(chosen: Array, points_each: int) -> list[Array]:
+    size = max(1, _POINTS_AT_ONCE // points_each)
+    return [chosen[start : start + size] for start in range(0, len(chosen), size)]
 
 
 def _cross(a: Array, b: Array) -> Array:

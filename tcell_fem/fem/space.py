@@ -4,7 +4,7 @@ Besides its nodal basis a space has *bubbles*: the functions of the next higher 
 the residual that they see measures the error.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Literal, NamedTuple, Protocol
 
 from scipy.sparse import csr_array
@@ -30,13 +30,20 @@ class Sample(NamedTuple):
     where: Array  # (points, corners) barycentric coordinates
 
 
+Coefficient = Callable[[Sample], Array]
+
+
 class Block(Protocol):
     """As many cells, or wall faces, as are best integrated at once."""
 
-    cells: Array
-    dofs: Array  # (elements, shape functions)
-    bubbles: Array  # (elements, bubbles)
-    rule: Array  # (points,) the reference element's quadrature weights, which add up to 1
+    @property
+    def cells(self) -> Array: ...
+
+    @property
+    def dofs(self) -> Array: ...  # (elements, shape functions)
+
+    @property
+    def bubbles(self) -> Array: ...  # (elements, bubbles)
 
     @property
     def sample(self) -> Sample: ...  # the quadrature points
@@ -46,8 +53,11 @@ class Block(Protocol):
 
     def matrices(self, form: Form, coefficient: Array | float, entries: Entries) -> Array: ...
 
-    def dense_samples(self) -> list[tuple[Array, Sample, Array]]:
-        """A much finer quadrature, in groups: (which elements, their points, weights that add up to 1)."""
+    def resolving(self, coefficients: list[Coefficient]) -> Iterable["Block"]:
+        """The same elements, with far more quadrature points for those in which one of these coefficients jumps."""
+
+    def missed(self, coefficient: Coefficient, values: Array) -> Array:
+        """By how much a finer quadrature finds each element's mean to exceed that of its `values`."""
 
 
 BlockMaker = Callable[[], Block]  # blocks are made as they are used, so that their tables are never all in memory

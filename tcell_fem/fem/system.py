@@ -54,6 +54,11 @@ class Operators:
         """(terms, unknowns): each B_t applied to a vector of ones, free of the rounding that a product would have."""
         return self.totals - self.leaks.sum(axis=0)
 
+    @cached_property
+    def stiffness(self) -> Array:
+        """(unknowns,): the rate at which unit diffusivity smooths out each basis function."""
+        return self.diagonals[DIFFUSION] / self.diagonals[MASS]
+
     def apply(self, weights: Array, vectors: Array) -> Array:
         """Σ_j Σ_t weights[j, t] B_t vectors[j]"""
         if isinstance(self.matrices, np.ndarray):
@@ -110,6 +115,11 @@ class Rates:
     def activations(self) -> int:
         """How many of the outcomes are activations."""
         return len(self.outcomes) - 2
+
+    @property
+    def fastest(self) -> float:
+        """About the highest rate of binding, or of leaving a stage."""
+        return max(arm.rate + max(arm.chain.pivots(0.0), default=0.0) for arm in self.arms)
 
     def weights(self, shift: Any) -> Array:
         """w_t(s), for a real or complex shift."""

@@ -11,7 +11,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.fem.forms import Form
 from tcell_fem.fem.system import DIFFUSION, Binding, Rates
 from tcell_fem.geometry.tags import Tags
-from tcell_fem.model import Study
+from tcell_fem.model import Formula, Study
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,12 @@ class Term(NamedTuple):
     form: Form
     factors: tuple[Factor, ...] = ()
     patch: int | None = None
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the coefficient can be discontinuous inside a cell."""
+        fields = [factor.field for factor in self.factors]
+        return any(bool(f.switches()) if isinstance(f, Formula) else callable(f) for f in fields)
 
 
 class Layout(NamedTuple):

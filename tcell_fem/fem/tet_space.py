@@ -6,7 +6,8 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.simplices import Simplices, reference
+from tcell_fem.fem.reference_cell import reference_cell
+from tcell_fem.fem.simplices import Simplices
 from tcell_fem.fem.space import BlockMaker
 from tcell_fem.geometry.locate import ROUNDING, Locator
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
@@ -70,7 +71,7 @@ class TetSpace:
             where *= np.isin(mesh.cells[cell], mesh.wall_triangles)
         where /= where.sum()
         signs = np.append(np.sign(np.diff(mesh.cells[cell, EDGES])), np.ones(4))
-        return cell, shape_values(where), signs * reference(3).bubbles(where[None])[:, 0]
+        return cell, shape_values(where), signs * reference_cell(3).bubbles(where[None])[:, 0]
 
     def coarsening(self) -> csr_array:
         vertices, edges = len(self.mesh.points), self.mesh.edges
@@ -99,9 +100,10 @@ class TetSpace:
 
     def _blocks(self, cells: Array, dofs: Array, bubbles: Array) -> list[BlockMaker]:
         blocks: list[BlockMaker] = []
+        reference = reference_cell(3 if dofs.shape[1] == 10 else 2)
         for curved in (False, True):
             group = np.flatnonzero(self.mesh.curved[cells] == curved)
             for part in (group[start : start + BLOCK] for start in range(0, len(group), BLOCK)):
                 numbers = dofs[part], cells[part], bubbles[part], self._divisions[cells[part]]
-                blocks.append(partial(Simplices, self.nodes, *numbers, curved=curved))
+                blocks.append(partial(Simplices, self.nodes, *numbers, curved, reference))
         return blocks

@@ -13,15 +13,18 @@ _MAX_CONSTANTS = 20
 
 
 class Basis:
-    """Vectors that are orthonormal under the mass matrix, with their images under every term.
+    """Vectors that are orthonormal, with their images under every term.
 
     The first are the constants on the mesh's pieces, so that the projected system conserves mass exactly.
+    `metric` weighs the terms in the inner product; by default it is the mass matrix alone.
     """
 
-    def __init__(self, operators: Operators) -> None:
+    def __init__(self, operators: Operators, metric: Array | None = None) -> None:
         assert operators.pieces is not None
         self.full, self.count = operators, 0
         terms = len(operators.matrices)
+        self.metric = np.eye(terms)[MASS] if metric is None else metric
+        self._duals = np.empty((MAX_VECTORS, operators.size))
         # Memory is only taken as rows are written.
         self._vectors, self._images = (
             np.empty((MAX_VECTORS, operators.size)),
@@ -30,8 +33,9 @@ class Basis:
         self._matrices = np.empty((terms, MAX_VECTORS, MAX_VECTORS))
         groups = np.minimum(operators.pieces, _MAX_CONSTANTS - 1)
         for group in np.unique(groups):
-            constant = (groups == group) / np.sqrt(operators.row_sums[MASS, groups == group].sum())
+            constant = (groups == group) / np.sqrt((self.metric @ operators.row_sums)[groups == group].sum())
             self._vectors[self.count], self._images[:, self.count] = constant, operators.row_sums * constant
+            self._duals[self.count] = self.metric @ self._images[:, self.count]
             self.count += 1
         self._project(0)
 
@@ -52,26 +56,24 @@ class Basis:
 
     def extend(self, candidates: Iterable[Array], negligible: float) -> int:
         """Add what is new in each candidate, unless that is a `negligible` part of it. Returns how many were added."""
-        start, mass = self.count, self.full.matrices[MASS]
+        start = self.count
         for candidate in candidates:
             if self.count == MAX_VECTORS or not candidate.any():
                 continue
             vector = candidate / np.abs(candidate).max()
-            known = self.images[MASS] @ vector
-            vector = vector - known @ self.vectors
-            vector -= (self.images[MASS] @ vector) @ self.vectors  # twice is enough
+            for _ in range(2):  # twice is enough
+                vector -= (self._duals[: self.count] @ vector) @ self.vectors
             if np.abs(vector).max() > negligible:
-                image = mass @ vector
+                image = self.full.apply(self.metric[None], vector[None])
                 norm = np.sqrt(vector @ image)
-                self._vectors[self.count], self._images[MASS, self.count] = vector / norm, image / norm
+                self._vectors[self.count], self._duals[self.count] = vector / norm, image / norm
                 self.count += 1
 
         def multiply(term: int) -> None:
             for row in range(start, self.count):
                 self._images[term, row] = self.full.matrices[term] @ self._vectors[row]
 
-        terms = [term for term in range(len(self._images)) if term != MASS]
-        list(in_threads(multiply, terms, worthwhile=self.full.is_large))
+        list(in_threads(multiply, range(len(self.metric)), worthwhile=self.full.is_large))
         self._project(start)
         return self.count - start
 

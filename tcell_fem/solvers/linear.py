@@ -60,7 +60,7 @@ def _banded(matrix: Array, row_sums: Array, diffusion: Array) -> Solve:
             raise SolverError(f"the radial system is singular to rounding ({error})") from None
 
     # Where the density falls steeply, an added constant would drown its tail; there, A is far from singular.
-    if abs(row_sums.sum()) > 1e-3 * np.median(diffusion):
+    if abs(row_sums.sum()) > min(1e-5 * diffusion.sum(), np.median(diffusion)):
         solve = decomposed(matrix)
         return lambda source, _: solve(source)
 
@@ -92,30 +92,36 @@ class _ConjugateGradients:
         """The sum over each unknown's piece."""
         return values.sum() if self.pieces is None else np.bincount(self.pieces, values)[self.pieces]
 
+    def _search(self, residual: Array) -> Array:
+        """Take the constant out of the residual, in place, and out of the direction that it suggests."""
+        residual -= self.shares * self._piece_sums(residual)
+        direction = self.precondition(residual)
+        direction -= self._piece_sums(self.shares * direction)
+        return direction
+
     def __call__(self, source: Array, tolerance: float) -> Array:
         size = np.abs(source).max()
         if size == 0:
             return np.zeros_like(source)
         source = source / size
         residual = source - self.shares * self._piece_sums(source)
-        x, direction = np.zeros_like(source), self.precondition(residual)
+        x, direction = np.zeros_like(source), self._search(residual)
         energy = residual @ direction
-        target = max(max(tolerance, TIGHTEST) ** 2 * energy, 1e-30 * (source**2 @ self.precondition.jacobi))
+        target = max(max(tolerance, TIGHTEST) ** 2 * energy, 1e-28 * (source**2 @ self.precondition.jacobi))
         for _ in range(MAX_ITERATIONS):
             if abs(energy) <= target:
                 level = self._piece_sums(source - self.row_sums * x) / self._piece_sums(self.row_sums)
                 return size * (x + level)
             image = self.matrix @ direction
-            image -= self.shares * self._piece_sums(image)
             step = energy / (direction @ image)
             if not 0 < step < np.inf:
                 break
             x += step * direction
             residual -= step * image
-            smoothed = self.precondition(residual)
-            energy, previous = residual @ smoothed, energy
+            search = self._search(residual)
+            energy, previous = residual @ search, energy
             direction *= energy / previous
-            direction += smoothed
+            direction += search
         raise SolverError(
             "conjugate gradients did not converge; look for slivers with `tcell-fem mesh`, and for a diffusivity that "
             "spans many orders of magnitude"

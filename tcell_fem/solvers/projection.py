@@ -27,10 +27,15 @@ _GOLDEN = (5**0.5 - 1) / 2
 def project(system: System, stationary: Expansion, rtol: float) -> Basis:
     """`stationary` brings the solves at s = 0, with the adjoint of each activation."""
     operators, rates = system
-    basis, tolerance = Basis(operators), min(1e-3 * rtol, 1e-6)
+    # Under the mass matrix alone, every vector would take on the constant's values at a nearly absorbing wall, and
+    # their huge energy would swamp the rest.
+    stiffest = rates.passive[DIFFUSION] * operators.stiffness.max()
+    metric = rates.passive / stiffest
+    metric[[DIFFUSION, MASS]] = 0, 1
+    basis, tolerance = Basis(operators, metric), min(1e-3 * rtol, 1e-6)
     basis.extend([*stationary.density, *stationary.adjoints[0, : rates.activations]], negligible=1e-10)
     each = partial(in_threads, worthwhile=operators.is_large)
-    tests = list(each(lambda omega: _Test(system, stationary, omega), _frequencies(system, stationary)))
+    tests = list(each(lambda omega: _Test(system, stationary, omega), _frequencies(system, stationary, stiffest)))
 
     def solve(job: tuple[float, list[Array]]) -> list[Array]:
         inverse = factor(operators, rates.weights(job[0]))
@@ -52,17 +57,16 @@ def project(system: System, stationary: Expansion, rtol: float) -> Basis:
     raise SolverError(f'the projection did not reach rtol = {rtol:g}; loosen it, or set solver.method = "full"')
 
 
-def _frequencies(system: System, stationary: Expansion) -> list[float]:
+def _frequencies(system: System, stationary: Expansion, stiffest: float) -> list[float]:
     """Two to a decade, but none where A(s) hardly differs from the last one."""
     operators, rates = system
-    weights = stationary.series.weights[0]
-    stiffest = np.max(weights @ operators.diagonals / operators.diagonals[MASS])
-    fastest = 10 * max(stiffest, *(max(arm.chain.pivots(0.0), default=0.0) for arm in rates.arms))
+    fastest = 10 * max(stiffest, rates.fastest)
     means = [stationary.moments(output).mean_time or 0.0 for output in range(len(rates.outcomes))]
     slowest = 0.1 / max(stationary.series.scale, *means)
-    sizes = operators.diagonals.sum(axis=1)
+    sizes, relevant = np.zeros(len(rates.passive)), [DIFFUSION, MASS, *(arm.term for arm in rates.arms)]
+    sizes[relevant] = operators.diagonals[relevant].sum(axis=1)
     sizes[DIFFUSION] /= operators.size ** (2 / 3 if operators.is_large else 2)  # about its lowest mode
-    chosen, last = [], np.zeros_like(weights)
+    chosen, last = [], np.zeros_like(sizes)
     for omega in 10 ** np.arange(math.log10(min(slowest, fastest)), math.log10(fastest) + 0.5, 0.5):
         weights = rates.weights(float(omega))
         if np.abs(weights - last) @ sizes > 0.05 * (weights @ sizes):

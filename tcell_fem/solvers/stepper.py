@@ -118,18 +118,18 @@ class _Control:
         self.negligible = 1e-2 * np.minimum(self.probabilities, 1 / searchers)
         self.second_moments = np.zeros(len(expected))  # so far, over each probability and squared duration
 
-        fastest = rates.passive[DIFFUSION] * np.max(operators.diagonals[DIFFUSION] / operators.diagonals[MASS])
-        kinetics = (arm.rate + max(arm.chain.pivots(0.0), default=0.0) for arm in rates.arms)
-        self.first_step = float(0.1 / max(fastest, *kinetics, *(searchers / self.durations[self.watched])))
+        fastest = max(rates.passive[DIFFUSION] * operators.stiffness.max(), rates.fastest)
+        self.first_step = float(0.1 / max([fastest, *(searchers / self.durations[self.watched])]))
 
     def error(self, step: Step, time: float) -> float:
         """The error as a fraction of what is allowed."""
         sizes, errors = self._sizes(step.state), self._sizes(step.last_term)
-        worst = float(np.max(errors / (sizes + self.floors)))
+        worst = float(np.max(errors / (sizes + self.floors + 1e-20 * sizes.sum())))
         fluxes = laguerre.END @ step.fluxes
         for rows in self.meter.rows:
             if (output := rows.arm.output) is not None and (duration := self.durations[output]) > 0:
-                floor = self.negligible[output] / (duration + time) * (duration / (duration + time)) ** 2
+                span = min(duration + time, 1e15 * time)  # a flux that lasts this long adds its share of probability
+                floor = self.negligible[output] / span * (duration / (duration + time)) ** 2
                 coupling = np.abs(self.meter.operators.totals[rows.arm.term] / self.weights).max()
                 rounding = self.noise * rows.arm.rate * coupling * rows.activation(np.abs(step.state) @ self.weights)
                 allowed = abs(fluxes[output]) + floor + rounding / self.tolerance + 1e-300
