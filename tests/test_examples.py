@@ -1,0 +1,180 @@
+"""The examples run, and what they conclude is true. The committed meshes are what their script makes."""
+
+import re
+import runpy
+import sys
+
+import numpy as np
+import pytest
+from helpers import ROOT
+from PIL import Image
+
+import tcell_fem
+from tcell_fem import reference
+from tcell_fem.geometry import shapes
+from tcell_fem.geometry.files import read_mesh
+from tcell_fem.geometry.inspection import describe
+
+EXAMPLES, MESHES = ROOT / "examples", ROOT / "meshes"
+
+
+@pytest.fixture
+def script(tmp_path, monkeypatch, capsys):
+    """Run a script as its command does, and give back what it printed."""
+    monkeypatch.setenv("TCELL_FEM_CACHE", str(tmp_path / "cache"))
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(name, *args, folder=EXAMPLES, code=0):
+        monkeypatch.setattr(sys, "argv", [name, "--out", str(tmp_path), *map(str, args)])
+        status = 0
+        try:
+            runpy.run_path(str(folder / name), run_name="__main__")
+        except SystemExit as stop:
+            status = stop.code
+        printed = capsys.readouterr()
+        assert status == code, printed
+        return printed.out + printed.err
+
+    return run
+
+
+def numbers(pattern, text):
+    """The numbers that stand at each # of the pattern."""
+    match = re.search(re.escape(pattern).replace(r"\#", r"(\d+(?:\.\d+)?)").replace("…", ".*?"), text)
+    assert match, text
+    return [float(number) for number in match.groups()]
+
+
+def series_chance(**changes):
+    study = tcell_fem.load(EXAMPLES / "lymph_node.toml")
+    study = study.replace({key.replace("__", "."): value for key, value in changes.items()})
+    return reference.series_statistics(study).outcomes["cognate"].probability
+
+
+def drawn(path):
+    with Image.open(path) as picture:
+        return np.asarray(picture.convert("L")).std() > 5
+
+
+@pytest.mark.parametrize("name", ["lymph_node", "proofreading"])
+def test_even_studies_match_the_series(name):
+    study = tcell_fem.load(EXAMPLES / f"{name}.toml")
+    found, exact = tcell_fem.statistics(study).outcomes, reference.series_statistics(study).outcomes
+    assert found["cognate"].probability == pytest.approx(exact["cognate"].probability, rel=1e-3)
+    assert found["cognate"].mean_time == pytest.approx(exact["cognate"].mean_time, rel=1e-3)
+
+
+def test_a_hotspot_near_the_release_helps():
+    result = tcell_fem.statistics(tcell_fem.load(EXAMPLES / "hotspot.toml"))
+    assert not result.warnings
+    mean_density = 0.1 + 5 * (0.125 * np.pi) ** 1.5 / (4 / 3 * np.pi)
+    assert 2 * series_chance(apc__cognate=mean_density) < result.outcomes["cognate"].probability < 0.25
+
+
+def test_kidney_and_its_picture(script, tmp_path):
+    activated, left = numbers("#% activate and #% exit", script("readme_picture.py", "--quick"))
+    assert (activated, left) == pytest.approx((20, 12), abs=1)
+    assert drawn(tmp_path / "kidney.png")
+    assert (EXAMPLES / "kidney.png").stat().st_size < 80_000
+
+
+def test_entry_site(script, tmp_path):
+    even, near, slow, fast, far = numbers(
+        "raises P* from # to # … from # h to # h; … P* = #", script("entry_site.py", "--quick")
+    )
+    assert even == pytest.approx(series_chance(cells__release=[0.5, 0, 0]), abs=2e-3)
+    assert far == pytest.approx(series_chance(cells__release=[0.5, 0, 0], apc__cognate=0.5), abs=0.01)
+    assert near > 3 * even
+    assert fast < slow / 3
+    assert drawn(tmp_path / "entry_site.png")
+
+
+def test_shape(script, tmp_path):
+    ball, disc, cigar, leaky_disc, leaky_cigar = numbers(
+        "P* is # in the ball, #% less … and #% less … cost #% and #%", script("shape.py", "--quick")
+    )
+    assert ball == pytest.approx(series_chance(boundary__kappa=np.inf), abs=2e-3)
+    assert disc > cigar > leaky_disc > leaky_cigar > 0
+    assert drawn(tmp_path / "shape.png")
+
+
+def test_specificity(script, tmp_path):
+    even, cognate, noncognate, both = numbers(
+        "Specificity is # … it is # if the cognate … # if the non-cognate … # if both",
+        script("specificity.py", "--quick"),
+    )
+    exact = reference.closed_forms.specificity(stages=6, forward=0.1, cognate_unbinding=0.2, cognate_ratio=0.01)
+    assert noncognate < both == even == round(exact, 3) < cognate
+    assert drawn(tmp_path / "specificity.png")
+
+
+@pytest.mark.filterwarnings("ignore:meshed from a surface")
+def test_real_node_from_a_surface(script, tmp_path):
+    pytest.importorskip("pytetwild")
+    box = shapes.box(np.array([2e-3, 1e-3, 0.5e-3]), (1, 1, 1))
+    lines = ["OFF", "8 12 0", *(" ".join(map(str, point)) for point in box.points)]
+    (tmp_path / "node.off").write_text("\n".join([*lines, *(f"3 {a} {b} {c}" for a, b, c in box.wall_triangles), ""]))
+    volume, chance, in_ball = numbers(
+        "surface of # mm³ P* is #, against #", script("real_node.py", "--quick", "--surface", tmp_path / "node.off")
+    )
+    assert volume == pytest.approx(1, abs=0.01)
+    radius = (3 / (4 * np.pi)) ** (1 / 3)
+    assert in_ball == pytest.approx(series_chance(cells__release="uniform", geometry__radius=radius), abs=2e-3)
+    assert 0.8 * in_ball < chance < in_ball
+    assert drawn(tmp_path / "real_surface.png")
+
+
+def test_real_node_from_cells(script, tmp_path):
+    rng = np.random.default_rng(0)
+    positions = np.vstack([1000 * np.indices((2, 2, 2)).reshape(3, -1).T, rng.uniform(100, 400, (200, 3))])
+    np.savetxt(tmp_path / "dc.csv", positions, delimiter=",", header="Position_X,Position_Y,Position_Z", comments="")
+    volume, clustered, even = numbers(
+        "hull of # mm³ P* is #, against #",
+        script("real_node.py", "--quick", "--cells", tmp_path / "dc.csv", "--bandwidth", "150 um"),
+    )
+    assert volume == pytest.approx(1, abs=0.01)
+    assert 0 < clustered < even < series_chance(boundary__kappa=0)
+    assert drawn(tmp_path / "real_cells.png")
+
+
+def test_real_node_says_what_is_missing(script, tmp_path):
+    assert "give --surface, --cells or both" in script("real_node.py", code=2)
+    assert "absent.csv" in script("real_node.py", "--cells", tmp_path / "absent.csv", code=2)
+
+
+def test_paper_figures(script, tmp_path):
+    gaps = re.findall(r"^figure +(\d+) +(\S+)", script("paper_figures.py", "--quick"), re.MULTILINE)
+    assert [int(number) for number, _ in gaps] == list(range(2, 12))
+    for number, gap in gaps:
+        assert float(gap) < 1e-6
+        assert drawn(tmp_path / f"figure_{number:0>2}.png")
+
+
+def test_paper_figures_fail_beyond_the_tolerance(script, monkeypatch):
+    import paper_layouts
+
+    monkeypatch.setattr(paper_layouts, "FIGURES", {11: paper_layouts.FIGURES[11]})
+    assert "0 of 1 figures agree" in script("paper_figures.py", "--quick", "--tolerance", "1e-18", code=1)
+
+
+def test_committed_meshes_are_what_the_script_makes(script, tmp_path):
+    script("make_meshes.py", folder=MESHES)
+    paths = sorted(MESHES.glob("*.vtu"))
+    assert [path.name for path in paths] == sorted(path.name for path in tmp_path.glob("*.vtu"))
+    assert sum(path.stat().st_size for path in paths) < 600_000
+    for path in paths:
+        committed, made = read_mesh(path), read_mesh(tmp_path / path.name)
+        for name in ("cells", "regions", "patches", "region_names", "patch_names"):
+            np.testing.assert_equal(getattr(committed, name), getattr(made, name))
+        np.testing.assert_allclose(committed.nodes, made.nodes, atol=0.011)
+        assert committed.point_data.keys() == made.point_data.keys()
+        for name, values in made.point_data.items():
+            np.testing.assert_allclose(committed.point_data[name], values, atol=1e-4)
+        assert describe(committed)["quality"]["min"] > 0.4
+
+
+def test_the_shells_mesh_has_the_parts_that_its_readme_names():
+    mesh = read_mesh(MESHES / "shells.vtu")
+    volumes = {region["name"]: region["volume"] / (4e9 / 3 * np.pi) for region in describe(mesh)["regions"]}
+    assert volumes == pytest.approx({"core": 1 / 8, "rim": 7 / 8}, rel=5e-3)
+    np.testing.assert_allclose(mesh.point_data["antigen"], 1 + mesh.points[:, 0] / 1000)
