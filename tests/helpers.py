@@ -2,8 +2,11 @@
 
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from tcell_fem.analysis.adapt import adapt
+from tcell_fem.analysis.domain import prepare
 from tcell_fem.model import Study
 
 ROOT = Path(__file__).parent.parent
@@ -38,3 +41,18 @@ PROOFREADING = {
 def study(**changes):
     """The base study with some keys changed; `kinetics__forward=3` sets kinetics.forward."""
     return BASE.replace({key.replace("__", "."): value for key, value in changes.items()})
+
+
+def solved(case, mesh=None):
+    """The stationary solution, on `mesh` if one is given."""
+    return adapt(case, prepare(case, mesh))
+
+
+def numbers(passage):
+    """The probability, with the two times if there are any."""
+    return [value for value in (passage.probability, passage.mean_time, passage.std_time) if value is not None]
+
+
+def orders(sizes, errors):
+    """The slopes of error against size, from each mesh to the next."""
+    return np.diff(np.log(np.abs(errors))) / np.diff(np.log(sizes))

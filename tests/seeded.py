@@ -55,9 +55,9 @@ def with_exact_answer(family, seed):
         if changes["cells__release"] != "uniform":
             changes["cells__release"] = (rng.uniform(-0.43, 0.43, 3) * lengths).tolist()
         case = study(**changes, geometry={"shape": "box", "lengths": lengths.tolist()})
-        return case, box_statistics(case)
+        return case, box_statistics(case).outcomes
     jump = round(rng.uniform(0.3, 0.8), 3)
     for arm in ("cognate", "noncognate"):
         changes[f"apc__{arm}"] = f"where(r < {jump}, {log_uniform(rng, 0.2, 8)}, {log_uniform(rng, 0.2, 2)})"
     case = study(**changes, geometry__shape="ball" if family == "shells in 3D" else "radial")
-    return case, shell_statistics(case, [jump])
+    return case, shell_statistics(case, [jump]).outcomes

@@ -110,7 +110,7 @@ def _early_goals(study: Study, problem: Discretisation, system: System, stationa
         return
 
     def by(time: float, adjoints: int = count) -> Expansion:
-        return expand(system, adjoints=adjoints, shift=1 / time, orders=1)
+        return expand(system, system.rates.series(1, time, shift=1 / time), adjoints=adjoints)
 
     early = min(means) / 20
     asked = min((time for time in study.output.times or () if time > 0), default=early)
@@ -161,12 +161,17 @@ def _refined(mesh: Mesh, urgency: Array, excess: float, max_dofs: int) -> Mesh |
 def _cuts(urgency: Array, growth: float) -> Array:
     """How often to bisect each cell, so that there are `growth` times as many and their errors are equal.
 
-    A cell's error goes as the 7/3 power of its volume.
+    A cell's error goes as the 7/3 power of its volume. Where a few cells hold nearly all of it, only those are cut.
     """
+    ascending = np.sort(urgency)
+    least = ascending[np.searchsorted(ascending.cumsum(), 0.1 * ascending.sum())]
     wanted = 3 / 7 * np.log2(urgency / urgency.max() + 1e-300)
+
+    def cuts(level: float) -> Array:
+        return np.where(urgency >= least, np.clip(np.ceil(wanted + level) - 1, 0, 4), 0).astype(int)
+
     low, high = 0.0, 100.0
     for _ in range(30):
         level = (low + high) / 2
-        cuts = np.clip(np.ceil(wanted + level) - 1, 0, 4).astype(int)
-        low, high = (level, high) if np.mean(2**cuts) < growth else (low, level)
-    return np.clip(np.ceil(wanted + high) - 1, 0, 4).astype(int)
+        low, high = (level, high) if np.mean(2 ** cuts(level)) < growth else (low, level)
+    return cuts(high)

@@ -19,11 +19,11 @@ from tcell_fem.analysis.statistics import resolved, specificity
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.fem.assemble import Discretisation
-from tcell_fem.fem.system import DIFFUSION, MASS, Rates, System
+from tcell_fem.fem.system import DIFFUSION, MASS, Rates, Series, System
 from tcell_fem.fem.terms import split
 from tcell_fem.geometry.tags import patches_of
 from tcell_fem.model import Study
-from tcell_fem.solvers.moments import Moments, time_scale
+from tcell_fem.solvers.moments import Moments, moment_series
 from tcell_fem.solvers.reduced import ReducedModel
 from tcell_fem.threads import serial_blas
 
@@ -82,7 +82,8 @@ class _Shared:
         layout, rates = split(study, self.patches)
         assert layout == self.domain.layout
         rtol = study.solver.rtol
-        kind, ratios = self._ratios(rates)
+        series = moment_series(System(self.problem.operators, rates))
+        kind, ratios = self._ratios(rates, series)
         anchors, places = self.anchors.get(kind, ([], np.zeros((0, len(ratios)))))
         distances = np.abs(places - ratios).max(axis=1).tolist()
         near = [(a.accuracy * math.exp(2 * d), a) for a, d in zip(anchors, distances, strict=True) if d <= REACH]
@@ -91,7 +92,7 @@ class _Shared:
         ]
         if usable:
             accuracy, anchor = min(usable, key=lambda pair: pair[0])
-            fluxes, scale = self.model.fluxes(rates, BASIS_SHARE * rtol)
+            fluxes, scale = self.model.fluxes(rates, series, BASIS_SHARE * rtol), series.scale
         else:
             solution = adapt(study, self.domain, margin=ANCHOR_MARGIN, start=self.problem)
             if solution.problem is not self.problem:
@@ -118,10 +119,9 @@ class _Shared:
         self.sizes = operators.totals.sum(axis=1)
         self.model = ReducedModel(operators, problem.lowest_mode)
 
-    def _ratios(self, rates: Rates) -> tuple[tuple[Any, ...], Array]:
+    def _ratios(self, rates: Rates, series: Series) -> tuple[tuple[Any, ...], Array]:
         """Which outcomes can happen, and the logarithms of what the mesh's error depends on."""
-        scale = time_scale(System(self.problem.operators, rates))
-        weights, gains, _ = rates.series(2, scale)
+        weights, gains = series.weights[:2], series.gains[:2]
         ending, waiting = np.abs(weights * self.sizes)
         diffusing = weights[0, DIFFUSION] * self.problem.lowest_mode * self.sizes[MASS]
         # A mean time is a sum over the terms, each with its own error, and the last contact, which has none.

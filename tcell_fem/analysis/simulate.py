@@ -91,7 +91,7 @@ def _stepped_system(study: Study, solution: Solution) -> tuple[System, Array | N
         return system, None
     log.info("Projecting")
     try:
-        basis = project(system, solution.expansion, study.solver.rtol)
+        basis = project(system, solution.expansion, study.solver.rtol, fields=study.output.times != ())
     except SolverError:
         if method == "projected":
             raise

@@ -50,9 +50,8 @@ class RadialSpace:
     def __init__(self, mesh: RadialMesh) -> None:
         self.mesh = mesh
         shells, degree = np.arange(len(mesh.radii) - 1)[:, None], mesh.degree
-        order: Array = np.array([0, degree, *range(1, degree)])
         self.size = len(shells) * degree + 1
-        self.dofs = np.add(shells * degree, order, dtype=int)
+        self.dofs = shells * degree + np.array([0, degree, *range(1, degree)])
         self.bubbles = shells * BUBBLES + np.arange(BUBBLES)
         self.pieces = np.zeros(self.size, dtype=int)
         self.nodes = np.zeros((self.size, 3))
@@ -61,7 +60,7 @@ class RadialSpace:
     def sample_at(self, fractions: Array) -> Sample:
         """Points on the x axis, at these fractions of the way through every shell."""
         shells = np.arange(len(self.dofs))
-        ends, where = shells[:, None] + [0, 1], np.column_stack([1 - fractions, fractions])
+        ends, where = np.column_stack([shells, shells + 1]), np.column_stack([1 - fractions, fractions])
         return Sample((self.mesh.radii[ends] @ where.T)[..., None] * [1, 0, 0], shells, ends, where)
 
     def cell_blocks(self, cells: Array | None = None) -> list[BlockMaker]:

@@ -45,6 +45,9 @@ _QUANTITY = re.compile(
     rf"(?P<number>{_NUMBER})?(?:\s*/\s*(?P<divisor>{_NUMBER}))?\s*\*?\s*"
     rf"(?P<unit>(?:1?\s*/\s*)?(?:{_UNIT})(?:(?:\s*[*/·]\s*|\s+)(?:{_UNIT})){{0,4}})"
 )
+_PERIOD = re.compile(
+    rf"(?P<number>{_NUMBER}) ?/ ?(\()?(?P<divisor>{_NUMBER}) ?(?P<unit>[^\W\d_²³¹]+)(?(2)\))"
+)  # 1 / (12 h)
 
 
 def has_unit(text: str) -> bool:
@@ -59,8 +62,12 @@ def has_unit(text: str) -> bool:
 
 
 def _match(text: str) -> re.Match[str] | None:
-    text = " ".join(text.split()).replace("−", "-")
-    return _QUANTITY.fullmatch(text) if len(text) < 100 else None
+    text = " ".join(text.split()).replace("−", "-").replace(" per ", " / ")
+    if len(text) > 100:
+        return None
+    if period := _PERIOD.fullmatch(text):
+        text = f"{period['number']} / {period['divisor']} / {period['unit']}"
+    return _QUANTITY.fullmatch(text)
 
 
 def number(value: Any, dimension: Dimension, *, sign: str = "non-negative", infinite: bool = False) -> float:

@@ -17,7 +17,7 @@ from tcell_fem.errors import SolverError
 from tcell_fem.fem.system import DIFFUSION, Operators, combine
 from tcell_fem.solvers.multigrid import Preconditioner
 
-MAX_ITERATIONS = 3000
+MAX_ITERATIONS = 20_000  # a good mesh takes 30, and one with slivers up to a thousand
 TIGHTEST = 1e-13
 
 

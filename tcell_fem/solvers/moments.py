@@ -46,10 +46,14 @@ class Expansion(NamedTuple):
         return Moments.from_series(self.fluxes[:, output], self.series.scale)
 
 
-def expand(system: System, *, adjoints: int = 0, shift: float = 0.0, orders: int = ORDERS) -> Expansion:
-    """One solve for each order, all with one matrix; as many again for the adjoint of each of the first outcomes."""
+def expand(system: System, series: Series | None = None, *, adjoints: int = 0) -> Expansion:
+    """One solve for each order, all with one matrix; as many again for the adjoint of each of the first outcomes.
+
+    `series` is by default the one about s = 0 that gives the moments.
+    """
     operators, rates = system
-    series = rates.series(orders, time_scale(system) if shift == 0 else 1 / shift, shift)
+    series = series or moment_series(system)
+    orders = len(series.weights)
     solve = factor(operators, series.weights[0])
 
     loads = np.zeros((orders, operators.size))
@@ -76,14 +80,15 @@ def expand(system: System, *, adjoints: int = 0, shift: float = 0.0, orders: int
     return Expansion(series, density, fluxes, solutions[1:].transpose(1, 0, 2))
 
 
-def time_scale(system: System) -> float:
-    """Roughly how long the search lasts. Moments are taken of time over this, so that none overflows."""
+def moment_series(system: System) -> Series:
+    """About s = 0, in units of roughly how long the search lasts, so that no moment overflows."""
     operators, rates = system
     stays = [arm.chain.longest_stay() for arm in rates.arms]
     if not max(stays) < LONGEST:
         raise InputError(f"one contact lasts over {LONGEST:g} time units; use fewer stages or a larger backward rate")
     unit = max(*stays, 1e-50)
-    ending, waiting = rates.series(2, unit).weights @ operators.piece_sums
+    series = rates.series(ORDERS, unit)
+    ending, waiting = series.weights[:2] @ operators.piece_sums
     if not (ending > 0).all():
         where = "" if len(ending) == 1 else f" in {np.count_nonzero(ending <= 0)} of the mesh's {len(ending)} pieces"
         raise InputError(
@@ -93,7 +98,8 @@ def time_scale(system: System) -> float:
     scale = float(abs(waiting.sum())) / float(ending.sum()) * unit + unit
     if not scale < LONGEST:
         raise InputError(f"the search lasts over {LONGEST:g} time units; make cells.loss or boundary.kappa larger")
-    return scale
+    powers = (unit / scale) ** np.arange(ORDERS)
+    return Series(series.weights * powers[:, None], series.gains * powers[:, None, None], scale)
 
 
 def _orders(operators: Operators, series: Series, solve: Solve, sources: Array, tolerance: float) -> Array:

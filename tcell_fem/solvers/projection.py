@@ -19,13 +19,16 @@ from tcell_fem.solvers.linear import approximate_inverse, factor
 from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import in_threads
 
-FIELD_SAFETY = 1.0  # of rtol, for the density in the energy norm
 FLUX_SAFETY = 0.03  # of rtol, for the bound on each activation flux's error
 _GOLDEN = (5**0.5 - 1) / 2
 
 
-def project(system: System, stationary: Expansion, rtol: float) -> Basis:
-    """`stationary` brings the solves at s = 0, with the adjoint of each activation."""
+def project(system: System, stationary: Expansion, rtol: float, *, fields: bool = True) -> Basis:
+    """`stationary` brings the solves at s = 0, with the adjoint of each activation.
+
+    A flux's error is the product of two fields' errors, so without `fields` a much smaller basis will do.
+    """
+    in_fields = max(rtol, 1e-7) if fields else rtol**0.5
     operators, rates = system
     # Under the mass matrix alone, every vector would take on the constant's values at a nearly absorbing wall, and
     # their huge energy would swamp the rest.
@@ -42,7 +45,7 @@ def project(system: System, stationary: Expansion, rtol: float) -> Basis:
         return [inverse(source, tolerance) for source in job[1]]
 
     for attempt in range(100):
-        results = list(each(lambda test: test.run(basis, rtol), tests))
+        results = list(each(lambda test: test.run(basis, in_fields, FLUX_SAFETY * rtol), tests))
         failed = sorted(zip(tests, results, strict=True), key=lambda pair: -pair[1][0])
         jobs: list[tuple[float, list[Array]]] = []
         for test, (excess, sources) in failed:
@@ -93,7 +96,7 @@ class _Test:
         self.floors = np.array(list(floors.values()))
         self.sources = [operators.release, *(operators.totals[term] for term in floors)]
 
-    def run(self, basis: Basis, rtol: float) -> tuple[float, list[Array]]:
+    def run(self, basis: Basis, in_fields: float, in_fluxes: float) -> tuple[float, list[Array]]:
         """The worst error as a fraction of what is allowed, and the sources whose solutions would mend it."""
         loads = np.array([basis.vectors @ source for source in self.sources]).T
         solutions = np.linalg.solve(combine(basis.matrices, self.weights), loads)
@@ -107,8 +110,8 @@ class _Test:
         errors = np.sqrt(squares[:count] + squares[count:])
         sizes = np.sqrt(np.abs((solutions.conj() * loads).sum(axis=0)))
 
-        field = errors[0] / (FIELD_SAFETY * max(rtol, 1e-7) * sizes[0] + 1e-300)
+        field = errors[0] / (in_fields * sizes[0] + 1e-300)
         transforms = np.maximum(np.abs(solutions[:, 0] @ loads[:, 1:]), self.floors)
-        fluxes = errors[0] * errors[1:] / (FLUX_SAFETY * rtol * transforms + 1e-13 * sizes[0] * sizes[1:] + 1e-300)
+        fluxes = errors[0] * errors[1:] / (in_fluxes * transforms + 1e-13 * sizes[0] * sizes[1:] + 1e-300)
         wanted = [self.sources[0], *(source for source, flux in zip(self.sources[1:], fluxes, strict=True) if flux > 1)]
         return max(field, *fluxes, 0.0), wanted

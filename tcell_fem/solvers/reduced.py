@@ -4,7 +4,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
-from tcell_fem.fem.system import DIFFUSION, MASS, Operators, Rates, System, convolve
+from tcell_fem.fem.system import DIFFUSION, MASS, Operators, Rates, Series, System, convolve
 from tcell_fem.solvers.basis import Basis
 from tcell_fem.solvers.linear import approximate_inverse
 from tcell_fem.solvers.moments import Expansion, expand
@@ -29,17 +29,17 @@ class ReducedModel:
         self._gram = np.zeros((0, 0))
         self._update(0)
 
-    def fluxes(self, rates: Rates, tolerance: float) -> tuple[Array, float]:
-        """(orders, outputs) and their time scale, each to this relative error."""
+    def fluxes(self, rates: Rates, series: Series, tolerance: float) -> Array:
+        """(orders, outputs), each to this relative error."""
         try:
-            expansion = expand(System(self._projected, rates), adjoints=len(rates.outcomes))
+            expansion = expand(System(self._projected, rates), series, adjoints=len(rates.outcomes))
             enough = self._is_enough(rates, expansion, tolerance)
         except SolverError:
             enough = False
         if not enough:
-            expansion = expand(System(self.full, rates), adjoints=len(rates.outcomes))
+            expansion = expand(System(self.full, rates), series, adjoints=len(rates.outcomes))
             self.learn(expansion)
-        return expansion.fluxes, expansion.series.scale
+        return expansion.fluxes
 
     def learn(self, expansion: Expansion) -> None:
         """Add the solutions of the full system to the basis."""

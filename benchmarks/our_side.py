@@ -1,0 +1,53 @@
+"""The hotspot case in tcell_fem, timed from a mesh's points and cells.
+
+usage: our_side.py LAYERS stats|flux|reference|stats+errors [STAGES]
+"""
+
+import sys
+import time
+from dataclasses import replace
+
+import case
+import numpy as np
+import pyamg  # noqa: F401  (imports are timed on neither side)
+
+from tcell_fem.analysis.adapt import adapt
+from tcell_fem.analysis.domain import prepare
+from tcell_fem.fem.system import System
+from tcell_fem.fem.terms import split
+from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.geometry.shapes import ellipsoid
+from tcell_fem.geometry.tags import patches_of
+from tcell_fem.model import Study
+from tcell_fem.solvers import laguerre
+from tcell_fem.solvers.moments import expand
+from tcell_fem.solvers.projection import project
+from tcell_fem.solvers.stepper import evolve
+from tcell_fem.threads import serial_blas
+
+
+def solve(study: Study, mesh: TetMesh, job: str) -> np.ndarray:
+    domain = prepare(study, mesh)
+    if job == "stats+errors":
+        return np.array(adapt(study, domain).expansion.moments(0))
+    system = System(domain.discretise(mesh).operators, split(study, patches_of(mesh))[1])
+    stationary = expand(system, adjoints=int(job != "stats"))
+    if job == "stats":
+        return np.array(stationary.moments(0))
+    rtol = 1e-7 if job == "reference" else study.solver.rtol
+    small = System(project(system, stationary, rtol, fields=job == "reference").operators(), system.rates)
+    history = evolve(small, [stationary.moments(outcome) for outcome in range(3)], rtol, stops=case.TIMES[-1:])
+    steps = np.searchsorted(history.times, case.TIMES) - 1
+    fractions = (case.TIMES - history.times[steps]) / np.diff(history.times)[steps]
+    return (laguerre.weights(fractions) * history.fluxes[steps, :, 0]).sum(axis=1)
+
+
+if __name__ == "__main__":
+    layers, job, *stages = sys.argv[1:]
+    changes = {"geometry.size": 1 / int(layers)} | {"kinetics.stages": int(count) for count in stages}
+    study = Study(**case.STUDY).replace(changes)
+    mesh = replace(ellipsoid(np.ones(3), int(layers)))  # a copy that has not numbered its edges and faces yet
+    with serial_blas():
+        start = time.perf_counter()
+        values = solve(study, mesh, job)
+        case.report(time.perf_counter() - start, values)
