@@ -29,6 +29,7 @@ STUDY: dict[str, Any] = {
 EXACT = np.array([0.179313254, 4837.67287, 6133.71579])  # P*, τ* and σ* by high-order NGSolve
 TIMES = np.geomspace(0.5, 6e4, 300)  # at which the two fluxes are compared
 LAYERS = {"10k": 7, "50k": 12, "500k": 26}
+RSS_PER_MEGABYTE = 1e6 if sys.platform == "darwin" else 1e3
 
 
 def report(seconds: float, values: Any) -> None:
@@ -39,4 +40,4 @@ def peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # ru_maxrss would start from the parent's
         return next(int(line.split()[1]) for line in status.read_text().splitlines() if "VmHWM" in line) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / RSS_PER_MEGABYTE

@@ -1,11 +1,11 @@
 """The hotspot case in NGSolve: the same curved mesh, quadratic elements, eliminated bound fields and time step.
 
-usage: ngsolve_side.py MESH.npz stats|flux SOLVER
+usage: ngsolve_side.py MESH.npz stats|flux SOLVER [STEP ...]
 """
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import case
@@ -16,7 +16,7 @@ from numpy.polynomial.laguerre import lagvander
 
 # The coarsest schedule and loosest solves that we found to keep J within 1e-4 of its peak, so NGSolve pays nothing
 # for error control.
-TERMS, GAMMA, FIRST_STEP, GROWTH, STEP_TOLERANCE = 8, 1 / 6, 0.5, 1.8, 1e-4
+TERMS, GAMMA, FIRST_STEP, GROWTH, STEP_TOLERANCE = 8, 1 / 6, 0.25, 1.65, 5e-8
 STATS_TOLERANCE = 1e-7
 
 
@@ -73,8 +73,13 @@ class Problem:
             matrix = form.Assemble().mat
         else:
             matrix = self.mass.CreateMatrix()
-            arms = kept[0] * self.arms[0].AsVector() + kept[1] * self.arms[1].AsVector()
-            matrix.AsVector().data = self.stiffness.AsVector() + (shift + case.LOSS) * self.mass.AsVector() + arms
+            terms = [self.stiffness, self.mass, *self.arms]
+            weights = [1, shift + case.LOSS, *kept]
+            entries = matrix.AsVector()
+            entries[:] = 0
+            for weight, term in zip(weights, terms, strict=True):
+                part = term.AsVector()
+                entries.data += float(weight) * part
             if self.solver == "cholesky":
                 factors = matrix.Inverse(inverse="sparsecholesky")
                 return lambda source, _: self.times(factors, source)
@@ -99,13 +104,15 @@ def statistics(problem: Problem) -> list[float]:
     return [p, first / p, np.sqrt(2 * second / p - (first / p) ** 2)]
 
 
-def flux(problem: Problem) -> np.ndarray:
+def flux(problem: Problem, lengths: Iterable[float]) -> np.ndarray:
     size, found = problem.space.ndof, np.zeros(len(case.TIMES))
     smoother = problem.mass.CreateSmoother()
     projected = problem.times(ng.CGSolver(problem.mass, smoother, tol=1e-7, maxiter=1000), problem.release)
     state = [projected, *(np.zeros((len(g), size)) for g in problem.generators)]
-    now, length = 0.0, FIRST_STEP
-    while now < case.TIMES[-1]:
+    now = 0.0
+    for length in lengths:
+        if now > case.TIMES[-1]:
+            break
         shift = 1 / (GAMMA * length)
         inverses = [np.linalg.inv(shift * np.eye(len(g)) - g) for g in problem.generators]
         solve = problem.inverse(shift, [1 - case.UNBINDING * inverse[0, 0] for inverse in inverses])
@@ -121,18 +128,19 @@ def flux(problem: Problem) -> np.ndarray:
                 left -= part
                 total += weight * part
             terms.append(case.FORWARD * term[2][-1] @ problem.counter)
-        within = (now <= case.TIMES) & (now + length > case.TIMES)
+        within = (now <= case.TIMES) & (now + length * (1 + 1e-9) > case.TIMES)
         found[within] = lagvander((case.TIMES[within] - now) / length / GAMMA, TERMS - 1) @ terms
-        now, length = now + length, length * GROWTH
+        now += length
     return found
 
 
 if __name__ == "__main__":
-    path, job, solver = sys.argv[1:]
+    path, job, solver, *steps = sys.argv[1:]
     ng.ngsglobals.msg_level = 0
     ng.SetNumThreads(2)
     mesh = read_mesh(path)
     with ng.TaskManager():
         start = time.perf_counter()
-        values = {"stats": statistics, "flux": flux}[job](Problem(mesh, solver))
+        problem, lengths = Problem(mesh, solver), list(map(float, steps)) or FIRST_STEP * GROWTH ** np.arange(100)
+        values = statistics(problem) if job == "stats" else flux(problem, lengths)
         case.report(time.perf_counter() - start, values)

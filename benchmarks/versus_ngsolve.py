@@ -44,35 +44,37 @@ def row(name: str, runs: list[dict[str, Any]], exact: np.ndarray, job: str, agai
     seconds, values = np.median([run["seconds"] for run in runs]), np.array(runs[0]["values"])
     error = np.abs(values - exact).max() / exact.max() if job == "flux" else np.abs(values / exact - 1).max()
     return (
-        f"| {name} | {seconds:.2f} | {against / seconds:.1f} | {max(r['megabytes'] for r in runs):.0f} | {error:.0e} |"
+        f"| {name} | {seconds:.2f} | {seconds / against:.1f} | {max(r['megabytes'] for r in runs):.0f} | {error:.0e} |"
     )
 
 
-def compare(size: str, repeats: int, solvers: dict[str, list[str]], path: Path) -> None:
-    layers = case.LAYERS[size]
-    unknowns = save_mesh(layers, path)
-    for job, tried in solvers.items():
-        trials = {solver: measure("ngsolve_side.py", path, job, solver) for solver in tried}
-        tried.sort(key=lambda solver: trials[solver]["seconds"])
-        print(
-            f"{size} {job}: NGSolve's solvers took", {s: round(trials[s]["seconds"], 2) for s in tried}, file=sys.stderr
-        )
-        theirs = [trials[tried[0]]]
-        ours: dict[str, list[dict[str, Any]]] = {
-            name: [] for name in ([job] if job == "flux" else [job, "stats+errors"])
-        }
-        for repeat in range(repeats):
-            theirs += [measure("ngsolve_side.py", path, job, tried[0])] if repeat else []
-            for name, runs in ours.items():
-                runs.append(measure("our_side.py", layers, name))
-        exact = np.array(measure("our_side.py", layers, "reference")["values"]) if job == "flux" else case.EXACT
-        against = float(np.median([run["seconds"] for run in theirs]))
-        print(row(f"{unknowns:,} | {job} | NGSolve, {tried[0]}", theirs, exact, job, against), flush=True)
-        for name, runs in ours.items():
-            print(row(f"{unknowns:,} | {name} | tcell_fem", runs, exact, job, against), flush=True)
-        # A solver that is far behind, or a direct one, will not win on the next larger mesh.
-        best = trials[tried[0]]["seconds"]
-        tried[1:] = [s for s in tried[1:] if trials[s]["seconds"] < 2.5 * best and (size == "10k" or s != "cholesky")]
+def fastest_solver(job: str, tried: list[str], path: Path) -> dict[str, Any]:
+    """Put the fastest first and drop those that will not win on a larger mesh. Returns the winner's run."""
+    trials = {solver: measure("ngsolve_side.py", path, job, solver) for solver in tried}
+    seconds = {solver: round(trial["seconds"], 2) for solver, trial in trials.items()}
+    print(f"{job}: NGSolve's solvers took {seconds}", file=sys.stderr)
+    tried[:] = sorted((solver for solver in tried if seconds[solver] < 2 * min(seconds.values())), key=seconds.get)
+    return trials[tried[0]]
+
+
+def compare(layers: int, repeats: int, job: str, tried: list[str], path: Path) -> None:
+    unknowns, first = save_mesh(layers, path), fastest_solver(job, tried, path)
+    theirs = ("ngsolve_side.py", path, job, tried[0])
+    sides = {f"NGSolve ({tried[0]})": theirs, "tcell_fem": ("our_side.py", layers, job)}
+    if job == "flux":
+        steps = measure("our_side.py", layers, "steps")["values"]
+        sides["NGSolve, on our error-controlled steps"] = (*theirs, *steps)
+    else:
+        sides["tcell_fem, with error estimates"] = ("our_side.py", layers, "stats+errors")
+    runs = {name: [first] if side is theirs else [] for name, side in sides.items()}
+    for repeat in range(repeats):
+        for name, side in sides.items():
+            if len(runs[name]) == repeat:
+                runs[name].append(measure(*side))
+    exact = np.array(measure("our_side.py", layers, "reference")["values"]) if job == "flux" else case.EXACT
+    ours = float(np.median([run["seconds"] for run in runs["tcell_fem"]]))
+    for name, found in runs.items():
+        print(row(f"{unknowns:,} | {job} | {name}", found, exact, job, ours), flush=True)
 
 
 def main() -> None:
@@ -80,10 +82,12 @@ def main() -> None:
     parser.add_argument("--sizes", nargs="+", choices=case.LAYERS, default=list(case.LAYERS))
     parser.add_argument("--repeats", type=int, default=3)
     options, solvers = parser.parse_args(), {job: list(CONTENDERS) for job in ("stats", "flux")}
-    print("| unknowns | job | side | seconds | times faster | peak MB | error |\n|---|---|---|---|---|---|---|")
+    print("| unknowns | job | side | seconds | ÷ tcell_fem | peak MB | error |\n|---|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as scratch:
         for size in options.sizes:
-            compare(size, options.repeats, solvers, Path(scratch, "mesh.npz"))
+            for job, tried in solvers.items():
+                repeats = 1 if (size, job) == ("500k", "flux") else options.repeats  # minutes a run
+                compare(case.LAYERS[size], repeats, job, tried, Path(scratch, "mesh.npz"))
 
 
 if __name__ == "__main__":

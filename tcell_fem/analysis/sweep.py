@@ -139,7 +139,7 @@ def _axis(key: str, values: Iterable[Any]) -> list[Any]:
         value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         for value in islice(values, MAX_POINTS + 1)
     ]
-    if not listed or len(set(map(repr, listed))) < len(listed):
+    if not listed or len({repr(value).removesuffix(".0") for value in listed}) < len(listed):
         raise InputError("must be varied over one or more values, none of them repeated", key)
     return listed
 

@@ -17,7 +17,7 @@ from tcell_fem.analysis.sweep import MAX_POINTS
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.io.study_file import anchored, parse_value
 
-_END = r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*"
+_END = r"([-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+)\s*+([^:]*+)"  # a number and its unit
 _USAGE = "--vary takes key=start:stop:count, key=start:stop:count:log or key=a,b,c"
 
 
@@ -37,7 +37,7 @@ def parse_axes(options: list[str], folder: Path) -> dict[str, list[Any]]:
 
 
 def _range(key: str, text: str) -> list[Any]:
-    match = re.fullmatch(rf"{_END}:{_END}:\s*(\d+(?:[eE]\d\d?)?)\s*(:\s*log)?", text)
+    match = re.fullmatch(rf"{_END}:{_END}:(\d+(?:[eE]\d\d?)?)(:log)?", ":".join(map(str.strip, text.split(":"))))
     if not match or match[2] != match[4]:
         raise InputError(f"{_USAGE}, with one unit for both ends, not {text[:80]!r}", key)
     start, stop, count, unit = float(match[1]), float(match[3]), float(match[5]), match[2]

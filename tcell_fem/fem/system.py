@@ -14,6 +14,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
@@ -73,10 +74,10 @@ def combine(matrices: Sequence[Any] | Array, weights: Array) -> Any:
     if isinstance(matrices, np.ndarray):
         return (weights @ matrices.reshape(len(weights), -1)).reshape(matrices.shape[1:])
     first = matrices[0]
-    data, others = np.zeros(first.nnz), []
+    data, others = np.zeros(first.nnz), list[Any]()
     for weight, matrix in zip(weights, matrices, strict=True):
         if weight and np.may_share_memory(matrix.indices, first.indices):
-            data += weight * matrix.data
+            data = daxpy(matrix.data, data, a=weight)
         elif weight:
             others.append(weight * matrix)
     total = csr_array((data, first.indices, first.indptr), shape=first.shape)

@@ -40,6 +40,31 @@ class TetSpace:
         pieces[self.dofs] = self.mesh.pieces[:, None]
         return pieces
 
+    def pair_numbers(self) -> Array:
+        """Each pair belongs to the smallest node, edge, face or cell that holds both, so nothing need be sorted."""
+        mesh, count = self.mesh, len(self.dofs)
+        cells, edges, faces = (part.T.astype(np.int32) for part in (mesh.cells, mesh.cell_edges, mesh.cell_faces))
+        in_faces = self.size + 3 * len(mesh.edges)
+        in_cells = in_faces + 6 * (int(faces.max()) + 1)
+
+        def rank(vertex: int, among: set[int]) -> Array:
+            return sum((cells[vertex] > cells[other] for other in among - {vertex}), np.zeros(count, dtype=np.int32))
+
+        spans = [{vertex} for vertex in range(4)] + [set(edge) for edge in EDGES.tolist()]
+        numbers = np.empty((55, count), dtype=np.int32)
+        for row, i, j in zip(numbers, *np.triu_indices(10), strict=True):
+            both = spans[i] | spans[j]
+            if i == j:
+                row[:] = self.dofs[:, i]
+            elif len(both) == 2:  # an edge's two ends, or one of them and its middle
+                row[:] = self.size + 3 * edges[_EDGE_OF[*both]] + (2 if j < 4 else rank(i, both))
+            elif len(both) == 3:  # a face's corner and the opposite middle, or the two middles beside that corner
+                (face,), (corner,) = {0, 1, 2, 3} - both, spans[i] if i < 4 else spans[i] & spans[j]
+                row[:] = in_faces + 6 * faces[face] + 3 * (i < 4) + rank(corner, both)
+            else:  # the middles of opposite edges
+                row[:] = in_cells + 3 * np.arange(count) + i - 4
+        return numbers.T.copy()
+
     def cell_blocks(self, cells: Array | None = None) -> list[BlockMaker]:
         cells = np.arange(len(self.dofs)) if cells is None else cells
         return self._blocks(cells, self.dofs[cells], self.bubbles[cells])

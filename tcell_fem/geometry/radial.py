@@ -42,7 +42,7 @@ def radial_mesh(radius: float, jumps: Iterable[float], release: float | None, si
             nodes.append(r)
     nodes.sort()
     if size is not None:
-        parts = [np.linspace(a, b, int(np.ceil((b - a) / size - 1e-9)) + 1)[1:] for a, b in pairwise(nodes)]
+        parts = [np.linspace(a, b, int(np.ceil((b - a) / size * (1 - 1e-9))) + 1)[1:] for a, b in pairwise(nodes)]
         return RadialMesh(np.concatenate([[0.0], *parts]))
 
     mesh, foci = RadialMesh(np.array(nodes)), np.array([radius] if release is None else [radius, release])

@@ -90,7 +90,7 @@ class SweepTable:
 def _cell(value: Any) -> str:
     """A value as text that no spreadsheet takes for a formula."""
     if isinstance(value, int | float):
-        return repr(value)
+        return repr(value).removesuffix(".0")  # so that 2 and 2.0 are one point
     text = " ".join(value.split()) if isinstance(value, str) else json.dumps(value, default=_identity)
     return "'" + text if text.startswith(("=", "+", "-", "@")) else text
 

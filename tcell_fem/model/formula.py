@@ -164,7 +164,7 @@ def _translate(node: ast.expr, depth: int) -> _Node:
             return _Call(lambda *parts: reduce(np.logical_and, parts), links)
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
             function, count = FUNCTIONS[name]
-            if len(arguments) != count and (count or len(arguments) < 2):
+            if len(arguments) != count if count else len(arguments) < 2:
                 raise InputError(f"{name}() takes {count or 'two or more'} argument(s), not {len(arguments)}")
             return call(function, *arguments)
         case ast.Name(id=name) | ast.Call(func=ast.Name(id=name), keywords=[]):

@@ -26,7 +26,7 @@ DIFFUSIVITY = Dimension(2, -1, "length²/time", "60 um^2/min")
 PER_LENGTH = Dimension(-1, 0, "1/length", "1 / mm")
 RATIO = Dimension(0, 0, "a pure number", "0.5")
 
-SMALLEST, LARGEST = 1e-100, 1e100  # products of three inputs still fit a double
+SMALLEST, LARGEST = 1e-30, 1e30  # so that products of many inputs still fit a double
 
 
 class Measured(float):
@@ -39,7 +39,7 @@ class Measured(float):
         return float(f"{value:.15g}")  # so that "2 h" is exactly 40 units of 3 min
 
 
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NUMBER = r"[-+]?(?:\d+(?:\.\d*)?|\.\d+)(?:[eE][-+]?\d+)?"
 _UNIT = r"[^\W\d_²³¹]+(?:\s*(?:\^|\*\*)\s*(?:-?\d|\(-?\d\))|⁻?[¹²³])?|%"
 _QUANTITY = re.compile(
     rf"(?P<number>{_NUMBER})?(?:\s*/\s*(?P<divisor>{_NUMBER}))?\s*\*?\s*"

@@ -28,14 +28,14 @@ class Basis:
         # Memory is only taken as rows are written.
         self._vectors, self._images = (
             np.empty((MAX_VECTORS, operators.size)),
-            np.empty((terms, MAX_VECTORS, operators.size)),
+            np.empty((MAX_VECTORS, terms, operators.size)),
         )
         self._matrices = np.empty((terms, MAX_VECTORS, MAX_VECTORS))
         groups = np.minimum(operators.pieces, _MAX_CONSTANTS - 1)
         for group in np.unique(groups):
             constant = (groups == group) / np.sqrt((self.metric @ operators.row_sums)[groups == group].sum())
-            self._vectors[self.count], self._images[:, self.count] = constant, operators.row_sums * constant
-            self._duals[self.count] = self.metric @ self._images[:, self.count]
+            self._vectors[self.count], self._images[self.count] = constant, operators.row_sums * constant
+            self._duals[self.count] = self.metric @ self._images[self.count]
             self.count += 1
         self._project(0)
 
@@ -46,8 +46,8 @@ class Basis:
 
     @property
     def images(self) -> Array:
-        """(terms, vectors, unknowns)"""
-        return self._images[:, : self.count]
+        """(vectors, terms, unknowns)"""
+        return self._images[: self.count]
 
     @property
     def matrices(self) -> Array:
@@ -71,11 +71,15 @@ class Basis:
 
         def multiply(term: int) -> None:
             for row in range(start, self.count):
-                self._images[term, row] = self.full.matrices[term] @ self._vectors[row]
+                self._images[row, term] = self.full.matrices[term] @ self._vectors[row]
 
         list(in_threads(multiply, range(len(self.metric)), worthwhile=self.full.is_large))
         self._project(start)
         return self.count - start
+
+    def products(self, vectors: Array) -> Array:
+        """(basis vectors × terms, vectors): every image times each of these."""
+        return self.images.reshape(-1, self.full.size) @ vectors.T
 
     def operators(self) -> Operators:
         full, columns = self.full, self.vectors.T
@@ -84,7 +88,8 @@ class Basis:
 
     def _project(self, start: int) -> None:
         """Each entry comes from the earlier vector's image, which for a constant is exact."""
-        for matrix, images in zip(self._matrices, self.images, strict=True):
-            matrix[: self.count, start : self.count] = images @ self.vectors[start:].T
+        columns = self.products(self.vectors[start:]).reshape(self.count, len(self.metric), -1)
+        for term, matrix in enumerate(self._matrices):
+            matrix[: self.count, start : self.count] = columns[:, term]
             upper = np.triu(matrix[: self.count, : self.count])
             matrix[: self.count, : self.count] = upper + np.triu(upper, 1).T

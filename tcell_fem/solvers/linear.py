@@ -36,7 +36,7 @@ def factor(operators: Operators, weights: Array) -> Solve:
 
 
 def approximate_inverse(operators: Operators, weights: Array) -> Callable[[Array], Array]:
-    """A cheap stand-in for A⁻¹ on columns, good enough to measure residuals by."""
+    """A cheap stand-in for A⁻¹, good enough to measure residuals by."""
     if operators.is_large:
         return Preconditioner(operators, weights)
     matrix = combine(operators.matrices, weights).tocsc()

@@ -19,6 +19,7 @@ class _Ladder:
         assert operators.coarsening is not None
         self.up, self.down = operators.coarsening, operators.coarsening.T.tocsr()
         self.matrices = list(in_threads(lambda matrix: self.down @ matrix @ self.up, operators.matrices))
+        self.matrices = _on_one_pattern(self.matrices)
         self.transfers: list[tuple[csr_array, csr_array]] = []
         matrix = self.matrices[DIFFUSION]
         while matrix.shape[0] > COARSEST and (up := _smoothed_aggregation(matrix)) is not None:
@@ -43,18 +44,17 @@ class Preconditioner:
             self.coarsest = np.linalg.inv(matrix.toarray() + 1e-6 * np.diag(matrix.diagonal()))
 
     def __call__(self, residual: Array) -> Array:
-        """Of one vector, or of each column."""
         result = self.ladder.up @ self._cycle(0, self.ladder.down @ residual)
-        result += (self.jacobi * residual.T).T
+        result += self.jacobi * residual
         return result
 
     def _cycle(self, level: int, residual: Array) -> Array:
         if level == len(self.levels):
             return self.coarsest @ residual
         matrix, smoother, up, down = self.levels[level]
-        x = (smoother * residual.T).T
+        x = smoother * residual
         x += up @ self._cycle(level + 1, down @ (residual - matrix @ x))
-        return x + (smoother * (residual - matrix @ x).T).T
+        return x + smoother * (residual - matrix @ x)
 
 
 def prepare(operators: Operators) -> _Ladder:
@@ -64,9 +64,17 @@ def prepare(operators: Operators) -> _Ladder:
     return operators.cache["ladder"]
 
 
+def _on_one_pattern(matrices: list[csr_array]) -> list[csr_array]:
+    """The same matrices with zeros added, so that `combine` can add them entry by entry."""
+    union = sum((abs(matrix) for matrix in matrices[1:]), abs(matrices[0]))
+    union.sort_indices()
+    rows = np.arange(union.shape[0]).repeat(np.diff(union.indptr))
+    return [csr_array((matrix[rows, union.indices], union.indices, union.indptr), union.shape) for matrix in matrices]
+
+
 def _smoother(matrix: csr_array) -> Array:
     """Damped Jacobi, convergent by Gershgorin's theorem. It needs no eigenvalue estimate, so nothing is random."""
-    sums = abs(matrix) @ np.ones(matrix.shape[0])
+    sums = csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape) @ np.ones(matrix.shape[0])
     return 1.7 / np.where(sums > 0, sums, 1.0)
 
 

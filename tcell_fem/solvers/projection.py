@@ -2,12 +2,14 @@
 
 By Parseval's theorem the error in time is the error along the imaginary axis of s. The projected system is cheap to
 solve there, so that is where its residual is tested, from the slowest rate of the search to the fastest of the mesh.
-Where the test fails at s = iω, the full system is solved at the real shift ω and the solution joins the basis.
+Where the test fails at s = iω, the full system is solved with that residual and the weights' magnitudes, which is
+much like a real shift ω, and the solution joins the basis.
 """
 
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -20,7 +22,9 @@ from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import in_threads
 
 FLUX_SAFETY = 0.03  # of rtol, for the bound on each activation flux's error
-_GOLDEN = (5**0.5 - 1) / 2
+MAX_ROUNDS = 100
+
+_Correction = tuple[Array, float]  # a residual to solve with, and the tolerance that is enough for it
 
 
 def project(system: System, stationary: Expansion, rtol: float, *, fields: bool = True) -> Basis:
@@ -35,27 +39,26 @@ def project(system: System, stationary: Expansion, rtol: float, *, fields: bool 
     stiffest = rates.passive[DIFFUSION] * operators.stiffness.max()
     metric = rates.passive / stiffest
     metric[[DIFFUSION, MASS]] = 0, 1
-    basis, tolerance = Basis(operators, metric), min(1e-3 * rtol, 1e-6)
-    basis.extend([*stationary.density, *stationary.adjoints[0, : rates.activations]], negligible=1e-10)
+    basis = Basis(operators, metric)
+    basis.extend([*stationary.density, *chain(*stationary.adjoints[:, : rates.activations])], negligible=1e-10)
     each = partial(in_threads, worthwhile=operators.is_large)
     tests = list(each(lambda omega: _Test(system, stationary, omega), _frequencies(system, stationary, stiffest)))
 
-    def solve(job: tuple[float, list[Array]]) -> list[Array]:
-        inverse = factor(operators, rates.weights(job[0]))
-        return [inverse(source, tolerance) for source in job[1]]
+    def mend(job: tuple[_Test, list[_Correction]]) -> list[Array]:
+        solve = factor(operators, job[0].magnitudes)
+        return [solve(*correction) for correction in job[1]]
 
-    for attempt in range(100):
-        results = list(each(lambda test: test.run(basis, in_fields, FLUX_SAFETY * rtol), tests))
-        failed = sorted(zip(tests, results, strict=True), key=lambda pair: -pair[1][0])
-        jobs: list[tuple[float, list[Array]]] = []
-        for test, (excess, sources) in failed:
-            if excess > 1 and all(abs(math.log10(test.omega / shift)) > 0.9 for shift, _ in jobs):
-                jobs.append((test.omega * 3 ** ((attempt * _GOLDEN + 0.5) % 1 - 0.5), sources))  # never twice the same
+    for _ in range(MAX_ROUNDS):
+        results = each(lambda test: test.run(basis, in_fields, FLUX_SAFETY * rtol), tests)
+        ranked = sorted(zip(tests, results, strict=True), key=lambda pair: -pair[1][0])
+        jobs: list[tuple[_Test, list[_Correction]]] = []
+        for test, (excess, corrections) in ranked:
+            if excess > 1 and all(abs(math.log10(test.omega / other.omega)) > 0.9 for other, _ in jobs):
+                jobs.append((test, corrections))
         if not jobs:
             return basis
-        tests = [test for test, (excess, _) in failed if excess > 0.3]
-        solutions = [vector for vectors in each(solve, jobs) for vector in vectors]
-        if not basis.extend(solutions, negligible=1e-13):
+        tests = [test for test, (excess, _) in ranked if excess > 0.5]
+        if not basis.extend(chain(*each(mend, jobs)), negligible=1e-10):
             break
     raise SolverError(f'the projection did not reach rtol = {rtol:g}; loosen it, or set solver.method = "full"')
 
@@ -96,22 +99,28 @@ class _Test:
         self.floors = np.array(list(floors.values()))
         self.sources = [operators.release, *(operators.totals[term] for term in floors)]
 
-    def run(self, basis: Basis, in_fields: float, in_fluxes: float) -> tuple[float, list[Array]]:
-        """The worst error as a fraction of what is allowed, and the sources whose solutions would mend it."""
+    def run(self, basis: Basis, in_fields: float, in_fluxes: float) -> tuple[float, list[_Correction]]:
+        """The worst error as a fraction of what is allowed, and what would mend it."""
         loads = np.array([basis.vectors @ source for source in self.sources]).T
         solutions = np.linalg.solve(combine(basis.matrices, self.weights), loads)
         count = len(self.sources)
-        residuals = np.zeros((2 * count, basis.full.size))
-        residuals[:count] = self.sources
-        for weight, images in zip(self.weights, basis.images, strict=True):
-            if weight:
-                residuals -= np.hstack([(weight * solutions).real, (weight * solutions).imag]).T @ images
-        squares = np.abs([residual @ self.inverse(residual) for residual in residuals])
+        parts = self.weights[:, None] * solutions[:, None]  # (vectors, terms, sources)
+        residuals = -np.dstack([parts.real, parts.imag]).reshape(-1, 2 * count).T @ basis.images.reshape(
+            -1, basis.full.size
+        )
+        residuals[:count] += self.sources
+        smoothed = np.array([self.inverse(residual) for residual in residuals])
+        squares = np.abs(np.einsum("ij,ij->i", residuals, smoothed))
         errors = np.sqrt(squares[:count] + squares[count:])
         sizes = np.sqrt(np.abs((solutions.conj() * loads).sum(axis=0)))
 
         field = errors[0] / (in_fields * sizes[0] + 1e-300)
         transforms = np.maximum(np.abs(solutions[:, 0] @ loads[:, 1:]), self.floors)
         fluxes = errors[0] * errors[1:] / (in_fluxes * transforms + 1e-13 * sizes[0] * sizes[1:] + 1e-300)
-        wanted = [self.sources[0], *(source for source, flux in zip(self.sources[1:], fluxes, strict=True) if flux > 1)]
-        return max(field, *fluxes, 0.0), wanted
+        excess = max([field, *fluxes])
+        corrections = []
+        for source in np.flatnonzero(np.array([excess, *fluxes]) > 1):
+            pair = residuals[source::count]  # real and imaginary, which are all but parallel
+            leading = np.linalg.eigh(pair @ smoothed[source::count].T)[1][:, -1]
+            corrections.append((leading @ pair, max(0.1 / excess, 1e-10)))
+        return excess, corrections

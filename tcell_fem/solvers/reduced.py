@@ -49,16 +49,13 @@ class ReducedModel:
 
     def _update(self, known: int) -> None:
         """The Gram matrix of the fixed vectors and then, for each basis vector, its image under each term."""
-        self._projected, images, old = self.basis.operators(), self.basis.images, len(self._gram)
-        fresh = [
-            *([] if old else self._fixed),
-            *(row for vector in range(known, self.basis.count) for row in images[:, vector]),
-        ]
+        self._projected, old = self.basis.operators(), len(self._gram)
+        fresh = [*([] if old else self._fixed), *self.basis.images[known:].reshape(-1, self.full.size)]
         gram = np.zeros((old + len(fresh),) * 2)
         gram[:old, :old] = self._gram
         for start in range(0, len(fresh), 16):
-            smoothed = np.array([self._inverse(row) for row in fresh[start : start + 16]]).T
-            columns = np.vstack([self._fixed @ smoothed, *(images @ smoothed).transpose(1, 0, 2)])
+            smoothed = np.array([self._inverse(row) for row in fresh[start : start + 16]])
+            columns = np.vstack([self._fixed @ smoothed.T, self.basis.products(smoothed)])
             place = slice(old + start, old + start + 16)
             gram[:, place], gram[place] = columns, columns.T
         self._gram, self._lengths = gram, np.sqrt(np.abs(gram.diagonal()))

@@ -52,7 +52,9 @@ def surface_mesh(raw: RawMesh, size: float | None, name: str) -> TetMesh:
     if fault:
         raise InputError(f"{fault}; {_REPAIR}")
 
-    notes = [f"meshed from a surface, from which it differs by {volume:+z.2%} in volume and {area:+z.2%} in area"]
+    notes = []
+    if max(abs(volume), abs(area)) > 5e-4:
+        notes.append(f"the mesh differs from the surface by {volume:+z.2%} in volume and {area:+z.2%} in area")
     if surface.cavities:
         notes.append(f"inner surfaces are taken as cavities ({surface.cavities}); remove them if they hold tissue")
     data = {*raw.point_data, *raw.element_data} - {"nx", "ny", "nz"}

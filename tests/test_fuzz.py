@@ -1,0 +1,136 @@
+"""Seeded fuzzing, in a process with caps on memory and time: every input gives a result or a clear refusal."""
+
+import random
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections import Counter
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import BASE, ROOT
+
+import tcell_fem
+from tcell_fem.cli.grid import parse_axes
+from tcell_fem.geometry.cell_table import read_cell_table
+from tcell_fem.io.study_file import parse_value
+
+TEMPLATE = (ROOT / "tcell_fem/cli/study.toml").read_text(encoding="utf-8").replace('shape = "ball"', 'shape = "radial"')
+TABLE = 'Position X,Position Y,Position Z,Unit,ID\n1.5,2.5,3.5,µm,1\n"4",5e1,-6,µm,2\n7,8,9,µm,3\n'
+TOKENS = [
+    *"xyzr()()+-*/^%<>,.&|~[]'",
+    "**",
+    "9",
+    "0",
+    "1e308",
+    "where(",
+    "exp(",
+    "max(",
+    " and ",
+    " if ",
+    "lambda",
+    "__",
+    "é",
+    "\0",
+    " ",
+]
+NASTY = [
+    *("9**9**9", "(" * 5000 + "x" + ")" * 5000, "-" * 9000 + "x", "x" + "+x" * 4000, "9" * 5000, "x<" * 3000 + "x"),
+    *("0<(" * 40 + "x" + ")<1" * 40, "1 m^9^9^9", "1 " + "m/" * 40 + "m", "1e999 mm", "1/0", "1 / (0 h)", "[" * 5000),
+    *("nan", "inf", "-inf", "1e-9", "1e-300", "1e30", "1e-30", "0", "-0.0", "-1", "true", '""', "[]", "{}", "[[1]]", "1979-05-27"),
+    *("[1, 2, 3]", "[1e30, 0, 0]", "{regions = 1}", "{regions = {}}", "{cells = 1}", '{mesh_data = "a"}', "uniform", "1 day", "2 um"),
+]  # fmt: skip
+KEYS = [
+    *(f"{table}.{key}" for table, keys in BASE.to_dict().items() for key in keys),
+    *(*BASE.to_dict(), "geometry.size", "geometry.file", "apc.cognate", "output.times", "boundary.patches", "arms", "arms.0.name", "", "."),
+]  # fmt: skip
+
+
+def mutated(rng, data):
+    data = bytearray(data)
+    for _ in range(rng.randint(1, 3)):
+        start = rng.randrange(len(data) + 1)
+        junk = rng.choice([b"", rng.randbytes(2), data[start : start + 30] * 2, rng.choice(TOKENS + NASTY).encode()])
+        data[start : start + rng.choice([0, 1, 1, 8])] = junk
+    return bytes(data)
+
+
+def formulas(rng, folder):
+    for text in [*NASTY, *("".join(rng.choices(TOKENS, k=rng.randint(1, 7))) for _ in range(4000))]:
+        with case(text):
+            field = BASE.replace({"apc.cognate": text}).apc.cognate
+            assert isinstance(field, float) or field(*np.ones((3, 5))).shape == (5,)
+
+
+def study_files(rng, folder):
+    tails = ["a" + ".a" * 100_000 + " = 1", "a = " + "[" * 100_000, "a = " + "{b = " * 5000, "a = " + "9" * 100_000]
+    for data in [*(tail.encode() for tail in tails), *(mutated(rng, TEMPLATE.encode()) for _ in range(1500))]:
+        (folder / "study.toml").write_bytes(data)
+        with case(data):
+            tcell_fem.load(folder / "study.toml")
+
+
+def study_values(rng, folder):
+    for key, text in [(key, text) for key in KEYS for text in NASTY]:
+        with case((key, text)):
+            result = tcell_fem.statistics(BASE.replace({key: parse_value(text)}))
+            assert sum(outcome.probability for outcome in result.outcomes.values()) == pytest.approx(1, abs=1e-6)
+
+
+def cell_tables(rng, folder):
+    for _ in range(1500):
+        (folder / "cells.csv").write_bytes(
+            data := mutated(rng, TABLE.encode(rng.choice(["utf-8", "utf-16", "cp1252"])))
+        )
+        with case(data):
+            assert np.isfinite(read_cell_table(folder / "cells.csv", "um").positions).all()
+
+
+def sweep_axes(rng, folder):
+    pieces = ["1", "0", "-1", "1e12", "1e999", "9" * 400, "3", ":", ":", ":", ",", "log", " um", "[", '"']
+    for text in ["0:1:1e12", *NASTY, *("".join(rng.choices(pieces, k=rng.randint(1, 7))) for _ in range(3000))]:
+        with case(text):
+            assert 0 < len(parse_axes([f"cells.loss={text}"], folder)["cells.loss"]) <= 10**6
+
+
+TARGETS = {target.__name__: target for target in (formulas, study_files, study_values, cell_tables, sweep_axes)}
+fates = Counter()
+
+
+@contextmanager
+def case(shown):
+    import signal
+
+    signal.alarm(60)  # a hang ends the process
+    try:
+        yield
+    except (tcell_fem.InputError, tcell_fem.SolverError) as error:
+        assert 10 < len(str(error)) < 2000, repr(shown)[:300]
+        fates["refused"] += 1
+    except BaseException as error:
+        error.add_note(repr(shown)[:300])
+        raise
+    else:
+        fates["accepted"] += 1
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's limits on memory")
+@pytest.mark.parametrize("target", TARGETS)
+def test_every_input_gives_a_result_or_a_refusal(target):
+    done = subprocess.run([sys.executable, __file__, target], capture_output=True, text=True, timeout=600)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert min(map(int, done.stdout.split())) > 20  # both fates occur, so the inputs reach past the first check
+
+
+if __name__ == "__main__":
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_DATA, (3 * 2**30,) * 2)
+    warnings.simplefilter("error")
+    warnings.simplefilter("ignore", tcell_fem.StudyWarning)
+    with tempfile.TemporaryDirectory() as scratch:
+        TARGETS[sys.argv[1]](random.Random(0), Path(scratch))
+    print(fates["accepted"], fates["refused"])
