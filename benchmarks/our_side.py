@@ -1,6 +1,6 @@
 """The hotspot case in tcell_fem, timed from a mesh's points and cells.
 
-usage: our_side.py LAYERS stats|flux|steps|reference|stats+errors [STAGES]
+usage: our_side.py LAYERS stats|flux|steps|reference|stats+errors
 """
 
 import sys
@@ -47,9 +47,8 @@ def solve(study: Study, mesh: TetMesh, job: str) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    layers, job, *stages = sys.argv[1:]
-    changes = {"geometry.size": 1 / int(layers)} | {"kinetics.stages": int(count) for count in stages}
-    study = Study(**case.STUDY).replace(changes)
+    layers, job = sys.argv[1:]
+    study = Study(**case.STUDY).replace({"geometry.size": 1 / int(layers)})
     mesh = replace(ellipsoid(np.ones(3), int(layers)))  # a copy that has not numbered its edges and faces yet
     with serial_blas():
         start = time.perf_counter()

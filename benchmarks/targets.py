@@ -13,6 +13,7 @@ import case
 import numpy as np
 
 BALL_50K, BALL_500K = (f"--set geometry.size={1 / case.LAYERS[size]}" for size in ("50k", "500k"))
+RUN = "run hotspot.json --no-report --out {out}"
 JOBS = {
     "`--help`": "--help",
     "radial `run`": "run paper.toml --set geometry.shape=radial --out {out}",
@@ -26,9 +27,9 @@ JOBS = {
     "`sweep`, 10,000 radial points": "sweep paper.toml --set geometry.shape=radial --out {out}.csv "
     "--vary kinetics.forward=0.1:10:100 --vary kinetics.backward=1:10:100",
     "`stats`, 500k": f"stats hotspot.json {BALL_500K}",
-    "`run`, three snapshots, 50k": f"run hotspot.json {BALL_50K} --no-report --out {{out}}",
-    "`run`, three snapshots, 50k, N = 60": f"run hotspot.json {BALL_50K} --no-report --out {{out}} --set kinetics.stages=60",
-    "`run`, three snapshots, 500k": f"run hotspot.json {BALL_500K} --no-report --out {{out}}",
+    "`run`, three snapshots, 50k": f"{RUN} {BALL_50K}",
+    "`run`, three snapshots, 50k, N = 60": f"{RUN} {BALL_50K} --set kinetics.stages=60",
+    "`run`, three snapshots, 500k": f"{RUN} {BALL_500K}",
 }
 
 

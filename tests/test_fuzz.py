@@ -40,12 +40,15 @@ TOKENS = [
 NASTY = [
     *("9**9**9", "(" * 5000 + "x" + ")" * 5000, "-" * 9000 + "x", "x" + "+x" * 4000, "9" * 5000, "x<" * 3000 + "x"),
     *("0<(" * 40 + "x" + ")<1" * 40, "1 m^9^9^9", "1 " + "m/" * 40 + "m", "1e999 mm", "1/0", "1 / (0 h)", "[" * 5000),
-    *("nan", "inf", "-inf", "1e-9", "1e-300", "1e30", "1e-30", "0", "-0.0", "-1", "true", '""', "[]", "{}", "[[1]]", "1979-05-27"),
-    *("[1, 2, 3]", "[1e30, 0, 0]", "{regions = 1}", "{regions = {}}", "{cells = 1}", '{mesh_data = "a"}', "uniform", "1 day", "2 um"),
+    *("nan", "inf", "-inf", "1e-9", "1e-300", "1e30", "1e-30", "0", "-0.0", "-1", "true"),
+    *('""', "[]", "{}", "[[1]]", "1979-05-27"),
+    *("[1, 2, 3]", "[1e30, 0, 0]", "{regions = 1}", "{regions = {}}", "{cells = 1}", '{mesh_data = "a"}'),
+    *("uniform", "1 day", "2 um"),
 ]  # fmt: skip
 KEYS = [
     *(f"{table}.{key}" for table, keys in BASE.to_dict().items() for key in keys),
-    *(*BASE.to_dict(), "geometry.size", "geometry.file", "apc.cognate", "output.times", "boundary.patches", "arms", "arms.0.name", "", "."),
+    *(*BASE.to_dict(), "geometry.size", "geometry.file", "apc.cognate", "output.times"),
+    *("boundary.patches", "arms", "arms.0.name", "", "."),
 ]  # fmt: skip
 
 

@@ -16,6 +16,7 @@ from tcell_fem.geometry import shapes
 from tcell_fem.geometry.files import write_mesh
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.plot.movie import frames
+from tcell_fem.plot.slices import PIXELS
 
 HOSTILE = '<img src=x onerror=alert(1)>$\\bad{$"'
 
@@ -54,7 +55,7 @@ def test_a_slice_and_the_movie_leave_a_bay_blank(tmp_path):
     case = study(geometry={"file": tmp_path / "bay.vtu", "unit": "mm"}, cells__release="uniform", output__times=[50])
     found = tcell_fem.simulate(case)
     blank = np.ma.getmaskarray(plot.field_slice(found, "bound", 0, Figure().subplots()).images[0].get_array())
-    assert blank[100:, 100:].all() and blank.mean() == 0.25
+    assert blank[PIXELS // 2 :, PIXELS // 2 :].all() and blank.mean() == 0.25
     panel = np.asarray(frames(found)[0].convert("RGB"))[:, :300]
     rows, columns = np.nonzero((np.ptp(panel, axis=-1) > 30)[:, :250])
     assert panel[rows.min() + 5, columns.max() - 5].tolist() == [255, 255, 255]  # the bay is at the top right

@@ -52,7 +52,7 @@ class TetSpace:
 
         spans = [{vertex} for vertex in range(4)] + [set(edge) for edge in EDGES.tolist()]
         numbers = np.empty((55, count), dtype=np.int32)
-        for row, i, j in zip(numbers, *np.triu_indices(10), strict=True):
+        for row, i, j in zip(numbers, *np.array(np.triu_indices(10)).tolist(), strict=True):
             both = spans[i] | spans[j]
             if i == j:
                 row[:] = self.dofs[:, i]

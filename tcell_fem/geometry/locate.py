@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy  # its subpackages load when first used, and a radial study never needs `spatial`
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.tetrahedron import EDGES, SLOPES, shape_slopes, shape_values
@@ -29,7 +29,7 @@ class Locator:
         corners = nodes[cell_nodes[:, :4]]
         self.origins, self.centres = corners[:, 0], corners.mean(axis=1)
         self.inverses = np.linalg.inv(corners[:, 1:] - corners[:, :1])
-        self.tree = KDTree(self.centres)
+        self.tree = scipy.spatial.KDTree(self.centres)
         spokes = nodes[cell_nodes] - self.centres[:, None]
         self.reach = 1.1 * np.sqrt(np.einsum("cnx,cnx->cn", spokes, spokes).max(axis=1))
         bulge = np.abs(2 * spokes[:, 4:] - spokes[:, EDGES[:, 0]] - spokes[:, EDGES[:, 1]]).max(axis=(1, 2))
@@ -56,10 +56,12 @@ class Locator:
             count = min(count, len(self.centres))
             yield np.arange(len(points)).repeat(count), self.tree.query(points, k=count, workers=2)[1].ravel()
             return
-        tree, size_class = KDTree(points), np.ceil(2 * np.log2(self.reach))
+        tree, size_class = scipy.spatial.KDTree(points), np.ceil(2 * np.log2(self.reach))
         for size in np.unique(size_class):
             members = np.flatnonzero(size_class == size)
-            pairs = tree.sparse_distance_matrix(KDTree(self.centres[members]), 2 ** (size / 2), output_type="ndarray")
+            pairs = tree.sparse_distance_matrix(
+                scipy.spatial.KDTree(self.centres[members]), 2 ** (size / 2), output_type="ndarray"
+            )
             pairs = pairs[pairs["v"] <= self.reach[members[pairs["j"]]]]
             yield pairs["i"], members[pairs["j"]]
 

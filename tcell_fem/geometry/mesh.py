@@ -4,8 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
+import scipy.sparse
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.tetrahedron import EDGES, FACE_NODES, FACES
@@ -107,8 +106,8 @@ class TetMesh:
     @cached_property
     def pieces(self) -> Array:
         """(cells,) the number of the connected piece that holds each cell."""
-        links = coo_array((np.ones(len(self.edges)), self.edges.T), shape=(len(self.points),) * 2)
-        return connected_components(links, directed=False)[1][self.cells[:, 0]]
+        links = scipy.sparse.coo_array((np.ones(len(self.edges)), self.edges.T), shape=(len(self.points),) * 2)
+        return scipy.sparse.csgraph.connected_components(links, directed=False)[1][self.cells[:, 0]]
 
     @cached_property
     def diameters(self) -> Array:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import ConvexHull
+import scipy
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.lattice import box_simplices, subdivision
@@ -21,7 +21,7 @@ def ellipsoid(semi_axes: Array, layers: int) -> TetMesh:
     golden = (1 + 5**0.5) / 2
     axes = np.array([np.roll([0, sign, golden], turn) for sign in (1, -1) for turn in range(3)])
     corners = np.vstack([axes, -axes])
-    faces = np.sort(ConvexHull(corners).simplices, axis=1)
+    faces = np.sort(scipy.spatial.ConvexHull(corners).simplices, axis=1)
 
     # A lattice point is a whole-number combination of the six axes, which names it exactly.
     digits = (2 * layers + 1) ** np.arange(6)

@@ -110,17 +110,16 @@ def _walk(node: _Node) -> list[_Node]:
 
 
 def _evaluate(root: _Node, x: Any, y: Any, z: Any) -> Array:
-    variables = {"x": x, "y": y, "z": z}
-
-    def value(node: _Node) -> Any:
-        if isinstance(node, _Call):
-            return np.asarray(node.function(*map(value, node.arguments)), dtype=float)
-        if node == "r" and "r" not in variables:
-            variables["r"] = np.sqrt(x * x + y * y + z * z)
-        return variables[node] if isinstance(node, str) else node
-
     with np.errstate(all="ignore"):  # the branch of `where` that is not taken may divide by zero
-        return np.broadcast_to(value(root), np.shape(x))
+        return np.broadcast_to(_value(root, {"x": x, "y": y, "z": z}), np.shape(x))
+
+
+def _value(node: _Node, variables: dict[str, Any]) -> Any:
+    if isinstance(node, _Call):
+        return np.asarray(node.function(*(_value(argument, variables) for argument in node.arguments)), dtype=float)
+    if node == "r" and "r" not in variables:
+        variables["r"] = np.sqrt(sum(variables[axis] ** 2 for axis in "xyz"))
+    return variables[node] if isinstance(node, str) else node
 
 
 def _parse(text: str) -> _Node:

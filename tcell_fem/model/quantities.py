@@ -146,8 +146,13 @@ year = 365.25 * day = yr
 hertz = 1 / second = Hz
 percent = 0.01 = %
 """
-# A study that keeps the default [units] and has only bare numbers need not import pint at all.
-_PLAIN = {"mm": (1e-3, {"[length]": 1}), "min": (60.0, {"[time]": 1})}
+# The units of the study that `init` writes, so that a first run need not import pint at all.
+_PLAIN = {
+    "mm": (1e-3, {"[length]": 1}),
+    "min": (60.0, {"[time]": 1}),
+    "um^2/min": (1e-12 / 60, {"[length]": 2, "[time]": -1}),
+    "/ day": (1 / 86400, {"[time]": -1}),
+}
 
 
 @lru_cache(maxsize=256)

@@ -6,6 +6,8 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
+import matplotlib
+
 from tcell_fem.analysis.results import Result, with_error
 from tcell_fem.io.atomic import replacing
 from tcell_fem.plot import figures, movie
@@ -13,6 +15,7 @@ from tcell_fem.plot.style import duration, short
 from tcell_fem.version import __version__
 
 
+@matplotlib.rc_context({"axes.titley": 1.0})  # spares each title a search for what it might overlap
 def write_pictures(result: Result, folder: Path, *, report: bool = True) -> None:
     """flux.png; and with `report`, every other picture and report.html."""
     pictures = {"flux": figures.flux_figure(result)}

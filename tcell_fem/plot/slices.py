@@ -12,7 +12,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.plot.quantities import WithFields, add_colourbar, quantity, sampled, scale
 from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, short
 
-PIXELS = 200
+PIXELS = 180
 
 
 class Plane:
@@ -86,7 +86,7 @@ def field_slice(
     when = "" if name in fields.maps else f" at {duration(units, fields.times[snapshot])}"
     depth = short(round(section.offset * length.factor, 3) + 0.0)
     ax.set(
-        xlabel=f"{x} ({length.name}), at {'xyz'[section.normal]} = {depth}",
+        xlabel=f"{x} ({length.name}), at {'xyz'[section.normal]} = {depth} {length.name}",
         ylabel=f"{y} ({length.name})",
         title=shown.title + when,
     )

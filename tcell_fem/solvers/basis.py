@@ -24,7 +24,6 @@ class Basis:
         self.full, self.count = operators, 0
         terms = len(operators.matrices)
         self.metric = np.eye(terms)[MASS] if metric is None else metric
-        self._duals = np.empty((MAX_VECTORS, operators.size))
         # Memory is only taken as rows are written.
         self._vectors, self._images = (
             np.empty((MAX_VECTORS, operators.size)),
@@ -35,7 +34,6 @@ class Basis:
         for group in np.unique(groups):
             constant = (groups == group) / np.sqrt((self.metric @ operators.row_sums)[groups == group].sum())
             self._vectors[self.count], self._images[self.count] = constant, operators.row_sums * constant
-            self._duals[self.count] = self.metric @ self._images[self.count]
             self.count += 1
         self._project(0)
 
@@ -62,11 +60,9 @@ class Basis:
                 continue
             vector = candidate / np.abs(candidate).max()
             for _ in range(2):  # twice is enough
-                vector -= (self._duals[: self.count] @ vector) @ self.vectors
+                vector -= (self.vectors @ self._dual(vector)) @ self.vectors
             if np.abs(vector).max() > negligible:
-                image = self.full.apply(self.metric[None], vector[None])
-                norm = np.sqrt(vector @ image)
-                self._vectors[self.count], self._duals[self.count] = vector / norm, image / norm
+                self._vectors[self.count] = vector / np.sqrt(vector @ self._dual(vector))
                 self.count += 1
 
         def multiply(term: int) -> None:
@@ -85,6 +81,9 @@ class Basis:
         full, columns = self.full, self.vectors.T
         release, totals, leaks = (vectors @ columns for vectors in (full.release, full.totals, full.leaks))
         return Operators(self.matrices.copy(), release, totals, leaks, full.spilled, full.piece_sums)
+
+    def _dual(self, vector: Array) -> Array:
+        return self.full.apply(self.metric[None], vector[None])
 
     def _project(self, start: int) -> None:
         """Each entry comes from the earlier vector's image, which for a constant is exact."""

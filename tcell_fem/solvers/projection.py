@@ -38,6 +38,7 @@ def project(system: System, stationary: Expansion, rtol: float, *, fields: bool 
     # their huge energy would swamp the rest.
     stiffest = rates.passive[DIFFUSION] * operators.stiffness.max()
     metric = rates.passive / stiffest
+    metric[metric * (operators.diagonals / operators.diagonals[MASS]).max(axis=1) < 1] = 0
     metric[[DIFFUSION, MASS]] = 0, 1
     basis = Basis(operators, metric)
     basis.extend([*stationary.density, *chain(*stationary.adjoints[:, : rates.activations])], negligible=1e-10)
