@@ -11,10 +11,10 @@ from tcell_fem.analysis.sensitivity import Sensitivity, sensitivity
 from tcell_fem.analysis.simulate import simulate
 from tcell_fem.analysis.statistics import announce
 from tcell_fem.analysis.sweep import Grid, Sweep
+from tcell_fem.atomic import replacing
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.build import build_mesh, size_warnings
 from tcell_fem.io import result_folder, xdmf
-from tcell_fem.io.atomic import replacing
 from tcell_fem.io.sweep_table import SweepTable
 from tcell_fem.model import Geometry, Study, Units
 
@@ -41,7 +41,7 @@ def sweep(
 ) -> Sweep:
     """The statistics at every combination of values, such as ``{"kinetics.forward": [1, 2, 4]}``.
 
-    With `out`, rows are saved to that CSV file as they finish, and those already in it are not computed again.
+    With `out`, rows are saved to that CSV file as they finish, and a sweep that was cut off is resumed.
     `executor` is any of `concurrent.futures`, or a Dask client's.
     """
     grid = Grid(study, vary)
@@ -52,6 +52,8 @@ def sweep(
         rows[row.place] = row
         if progress:
             progress(len(rows) / grid.size)
+    if all(row.refused for row in rows.values()):
+        raise InputError(f"no point of the sweep can be solved; the first: {rows[0].problem}")
     result = Sweep.of(grid, rows.values())
     notes = []
     for column, happened in (("error", "failed"), ("warning", "have a warning")):
@@ -105,8 +107,12 @@ def _save(compute: Callable[[Any], Result], out: Path, report: bool) -> Result:
         result = compute(store)
         xdmf.finish(folder, store, result.fields)
         result_folder.write_tables(folder, result)
+        try:
+            from tcell_fem.plot.report import write_pictures
 
-        from tcell_fem.plot.report import write_pictures
-
-        write_pictures(result, folder, report=report)
+            write_pictures(result, folder, report=report)
+        except OSError:
+            raise
+        except Exception as error:  # the numbers may have taken hours, and pictures can be drawn again
+            announce((f"the result is saved without all its pictures ({error!r}); `tcell-fem report` tries again",))
     return replace(result, fields=xdmf.read_fields(out, result.fields.arms))

@@ -70,6 +70,11 @@ def test_refinement_stops_at_the_limit_and_says_what_it_reached():
     assert 15_000 < result.mesh.dofs <= 20_000
 
 
+def test_the_limit_holds_for_the_first_mesh_too():
+    case = study(geometry__shape="ball", solver__rtol=0.05, solver__max_dofs=1000)
+    assert tcell_fem.statistics(case).mesh.dofs <= 1000
+
+
 @pytest.mark.parametrize(("shape", "rel"), [("radial", 1e-7), ("ball", 5e-3)])
 def test_maps_give_the_statistics_of_any_release(shape, rel):
     case = study(geometry__shape=shape, boundary__kappa=math.inf)

@@ -14,7 +14,7 @@ import pytest
 from helpers import BASE, ROOT
 
 import tcell_fem
-from tcell_fem.cli.grid import parse_axes
+from tcell_fem.cli.vary import parse_axes
 from tcell_fem.geometry.cell_table import read_cell_table
 from tcell_fem.io.study_file import parse_value
 
@@ -38,7 +38,8 @@ TOKENS = [
     " ",
 ]
 NASTY = [
-    *("9**9**9", "(" * 5000 + "x" + ")" * 5000, "-" * 9000 + "x", "x" + "+x" * 4000, "9" * 5000, "x<" * 3000 + "x"),
+    *("9**9**9", "max(" + "x+1," * 2000 + "x)"),
+    *( "(" * 5000 + "x" + ")" * 5000, "-" * 9000 + "x", "x" + "+x" * 4000, "9" * 5000, "x<" * 3000 + "x"),
     *("0<(" * 40 + "x" + ")<1" * 40, "1 m^9^9^9", "1 " + "m/" * 40 + "m", "1e999 mm", "1/0", "1 / (0 h)", "[" * 5000),
     *("nan", "inf", "-inf", "1e-9", "1e-300", "1e30", "1e-30", "0", "-0.0", "-1", "true"),
     *('""', "[]", "{}", "[[1]]", "1979-05-27"),

@@ -48,6 +48,11 @@ def test_changing_units_keeps_quantities_and_reinterprets_bare_numbers():
     assert (changed.cells.diffusivity, changed.output.times) == (6e-5, (120.0, 5.0))
 
 
+def test_pydantics_own_copy_is_checked_and_stays_consistent():
+    copy = BASE.model_copy(update={"boundary": {"kappa": "1 / cm"}})
+    assert copy.replace({"kinetics.forward": 3}).boundary.kappa == copy.boundary.kappa == 0.1
+
+
 def test_objects_and_tables_make_the_same_study():
     built = Study(
         kinetics=tcell_fem.Kinetics(**BASE.to_dict()["kinetics"]),
@@ -78,7 +83,8 @@ def test_a_study_survives_json_and_pickle():
         ({"kinetics.binding": True}, "kinetics.binding: must be a number"),
         ({"kinetics.stages": 10**9}, "kinetics.stages: .* limit of 500"),
         ({"kinetics.stages": 2.5}, "kinetics.stages: must be a whole"),
-        ({"kinetics.scheme": "proofreading"}, "kinetics.backward: has no meaning"),
+        ({"geometry.szie": None}, "did you mean 'size'"),
+        ({"kinetics.scheme": "proofreading", "kinetics.backward": 1}, "kinetics.backward: has no meaning"),
         ({"kinetics.backward": 0}, "kinetics.backward: .* stays there for ever"),
         ({"kinetics.unbinding": 0}, "kinetics.unbinding: .* stays there for ever"),
         ({"cells.diffusivity": "60 um/min"}, "cells.diffusivity: .* wrong dimension"),

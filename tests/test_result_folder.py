@@ -15,8 +15,7 @@ import pyvista
 from helpers import study
 
 import tcell_fem
-from tcell_fem import InputError, StudyWarning
-from tcell_fem.io import atomic
+from tcell_fem import InputError, StudyWarning, atomic
 
 BALL = {
     "geometry__shape": "ball",
@@ -165,6 +164,13 @@ def test_an_earlier_result_survives(cli, tmp_path, fate):
     assert "Traceback" not in complaint
     assert contents(tmp_path / "out") == before
     assert fate == "SIGKILL" or not list(tmp_path.glob(".out*"))
+
+
+def test_a_failed_picture_does_not_cost_the_result(tmp_path, monkeypatch):
+    monkeypatch.setattr("tcell_fem.plot.figures.flux_figure", lambda result: 1 / 0)
+    with pytest.warns(StudyWarning, match="without all its pictures"):
+        tcell_fem.run(study(), tmp_path / "out")
+    assert tcell_fem.load_result(tmp_path / "out").study == study()
 
 
 def test_a_damaged_or_newer_result_is_refused_with_the_cause(moved, tmp_path):

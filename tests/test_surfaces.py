@@ -104,7 +104,7 @@ def test_a_hollow_body_and_an_island_far_from_the_origin_are_meshed_in_silence(t
     assert found["volume"] == pytest.approx(27e-9, rel=1e-3, abs=0)
     assert found["wall_area"] == pytest.approx(66e-6, rel=1e-3)
     assert found["bounds"][0] == pytest.approx([50] * 3, abs=1e-5)
-    assert "cavities (1)" in mesh.notes[1] and "2 disconnected pieces" in mesh.notes[2]
+    assert "cavities (1)" in mesh.notes[-2] and "2 disconnected pieces" in mesh.notes[-1]
     assert capfd.readouterr() == ("", "")
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.off", "cache"]
 

@@ -14,7 +14,7 @@ from helpers import numbers, study
 import tcell_fem
 from tcell_fem import InputError, StudyWarning, reference
 from tcell_fem.analysis import batch, sweep
-from tcell_fem.cli.grid import parse_axes
+from tcell_fem.cli.vary import parse_axes
 from tcell_fem.geometry import shapes
 from tcell_fem.geometry.files import write_mesh
 
@@ -115,6 +115,31 @@ def test_a_failed_point_is_recorded_and_text_stays_text(tmp_path):
         == [not row["error"] for row in rows]
         == [True, False, False, False, True]
     )
+
+
+def test_a_changed_function_is_another_study(tmp_path):
+    def spot(height):
+        return study(
+            geometry__shape="ball", apc__cognate=lambda x, y, z: 1 + height * ((x - 0.4) ** 2 + y * y + z * z < 0.01)
+        )
+
+    for _ in range(2):
+        tcell_fem.sweep(spot(1), {"kinetics.forward": [1]}, out=tmp_path / "sweep.csv")
+    with pytest.raises(InputError, match="another study"):
+        tcell_fem.sweep(spot(2), {"kinetics.forward": [1]}, out=tmp_path / "sweep.csv")
+
+
+def test_a_sweep_with_no_usable_point_is_bad_input_and_blocks_no_retry(tmp_path):
+    with pytest.raises(InputError, match=r"no point .* cells\.release"):
+        tcell_fem.sweep(study(cells__release=[2, 0, 0]), GRID, out=tmp_path / "sweep.csv")
+    assert tcell_fem.sweep(study(), GRID, out=tmp_path / "sweep.csv").failures == 0
+
+
+def test_schemes_and_faint_exits_can_be_swept():
+    vary = {"kinetics.scheme": ["multistage", "proofreading"], "boundary.kappa": [0.1, 1e-9]}
+    table = tcell_fem.sweep(study(geometry__shape="ball"), vary)
+    assert np.isnan(table["specificity"]).tolist() == [True, True, False, False]
+    assert np.isfinite(table["exit.mean_time"][:2]).all()
 
 
 def test_a_misspelt_key_or_a_huge_grid_is_refused_at_once(tmp_path):

@@ -174,12 +174,33 @@ def _far(folder):
         ({"geometry.size": 1e-9}, r"geometry\.size: .* limit"),
         ({"geometry": {"shape": "radial", "radius": 1, "size": 1e-9}}, r"geometry\.size: .* limit"),
         ({"geometry": {"shape": "radial", "radius": 1}, "apc.cognate": "2 + x"}, "on r alone in a radial"),
+        ({"geometry": {"shape": "radial", "radius": 1}, "boundary.kappa": "where(z > 0.99, 10, 0)"}, "on r alone"),
+        (
+            {"geometry": {"shape": "radial", "radius": 1}, "apc.cognate": "1 + (hypot(x - 0.4, y - 0.4, z) < 0.05)"},
+            "on r alone",
+        ),
         ({"geometry": {"shape": "radial", "radius": 1}, "cells.release": [1, 1, 0]}, r"cells\.release: .* outside"),
     ],
 )
 def test_what_only_the_mesh_can_refuse(tagged, changes, words):
     with pytest.raises(InputError, match=words):
         tcell_fem.statistics(study(geometry=tagged).replace(changes))
+
+
+def test_a_bare_bandwidth_or_a_formula_in_the_wrong_unit_is_suspected(tmp_path):
+    (tmp_path / "dc.csv").write_text("X,Y,Z\n0,0,0\n100,200,300\n")
+    with pytest.warns(StudyWarning, match="bandwidth, 50 × 1 mm, is wider than the domain"):
+        tcell_fem.statistics(
+            study(geometry=BOX, apc__cognate={"cells": tmp_path / "dc.csv", "unit": "um", "bandwidth": 50})
+        )
+    with pytest.warns(StudyWarning, match=r"apc\.cognate is zero all over the mesh"):
+        tcell_fem.statistics(study(apc__cognate="r > 500"))
+
+
+def test_a_table_of_several_images_is_refused(tmp_path):
+    (tmp_path / "dc.csv").write_text("Image,X,Y,Z\na.tif,0,0,0\nb.tif,100,200,300\n")
+    with pytest.raises(InputError, match=r"line 3: .*several time points or images"):
+        tcell_fem.statistics(study(geometry={"hull": tmp_path / "dc.csv", "unit": "um"}))
 
 
 def test_a_wrong_unit_is_suspected(tagged):

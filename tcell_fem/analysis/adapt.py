@@ -78,7 +78,7 @@ def _round(
     excess, urgency = _shortfall(goals)
 
     accuracy, notes = float(np.max(found.errors / scales)), list(domain.notes)
-    limit = f"refinement stopped at {problem.space.size:,} unknowns; raise solver.max_dofs ({max_dofs:,})"
+    limit = f"refinement stopped at {problem.space.size:,} unknowns, with solver.max_dofs = {max_dofs:,}"
     if accuracy > rtol:
         remedy = "reduce or remove geometry.size" if fixed else limit if excess > 1 else "rounding allows no better"
         notes.append(f"the accuracy reached is {accuracy:.1e}, short of rtol = {rtol:g}: {remedy}")

@@ -39,6 +39,11 @@ class Row(NamedTuple):
     values: dict[str, float | None]
     problem: str = ""
     warning: str = ""
+    refused: bool = False  # whether the problem is bad input
+
+    @classmethod
+    def failed(cls, place: int, error: Exception) -> "Row":
+        return cls(place, {}, str(error) or type(error).__name__, refused=isinstance(error, InputError))
 
 
 @dataclass(frozen=True)
@@ -51,15 +56,22 @@ class Batch:
 
     def rows(self) -> Iterator[Row]:
         with serial_blas():
-            shared: _Shared | None = None
+            shared: _Shared | Exception | None = None
             for place, changes in self.points:
                 try:
                     study = self.study.replace(changes)
-                    shared = shared or _Shared(self.domain or prepare(study))
-                    row = shared.row(place, study)
+                    shared = shared or self._share(study)
+                    row = shared.row(place, study) if isinstance(shared, _Shared) else Row.failed(place, shared)
                 except (InputError, SolverError, ArithmeticError, MemoryError) as error:
-                    row = Row(place, {}, str(error) or type(error).__name__)
+                    row = Row.failed(place, error)
                 yield row
+
+    def _share(self, study: Study) -> "_Shared | Exception":
+        """What is wrong with the mesh is wrong for every row, and is found only once."""
+        try:
+            return _Shared(self.domain or prepare(study))
+        except (InputError, MemoryError) as error:
+            return error
 
 
 def run_batch(batch: Batch) -> list[Row]:
@@ -68,7 +80,7 @@ def run_batch(batch: Batch) -> list[Row]:
 
 class _Anchor(NamedTuple):
     accuracy: float
-    errors: Array  # of each outcome's probability
+    errors: Array  # of each outcome's probability, relative to it
     limited: bool  # whether refinement is forbidden or exhausted, so that another anchor would gain nothing
 
 
@@ -99,7 +111,11 @@ class _Shared:
                 self._use(solution.problem)
             self.model.learn(solution.expansion)
             accuracy, fluxes, scale = solution.accuracy, solution.expansion.fluxes, solution.expansion.series.scale
-            anchor = _Anchor(accuracy, solution.errors[:, 0], limited=accuracy > ANCHOR_MARGIN * rtol)
+            anchor = _Anchor(
+                accuracy,
+                solution.errors[:, 0] / (np.abs(fluxes[0, : len(rates.outcomes)]) + 1e-300),
+                limited=accuracy > ANCHOR_MARGIN * rtol,
+            )
             self.anchors[kind] = [*anchors, anchor], np.vstack([places, ratios])
 
         values: dict[str, float | None] = {}
@@ -107,7 +123,7 @@ class _Shared:
         for output, name in enumerate(rates.outcomes):
             moments = Moments.from_series(fluxes[:, output], scale)
             if output >= rates.activations:
-                moments = resolved(moments, anchor.errors[output])
+                moments = resolved(moments, anchor.errors[output] * abs(moments.probability))
             values |= {f"{name}.{key}": value for key, value in zip(Moments._fields, moments, strict=True)}
             probabilities[name] = moments.probability
         values |= {"specificity": specificity(study, probabilities), "accuracy": accuracy}

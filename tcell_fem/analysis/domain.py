@@ -17,10 +17,9 @@ from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.build import build_mesh, graded_towards, size_warnings
 from tcell_fem.geometry.radial import MAX_SHELLS, Profile, RadialMesh, find_jumps, radial_mesh
 from tcell_fem.geometry.tags import patches_of
-from tcell_fem.model import CellDensity, Formula, MeshData, Regions, Study
+from tcell_fem.model import Formula, Study
 
-_X_AXIS = np.array([1, 0, 0])
-_DIRECTIONS = np.array([[0, 1, 0], [0, 0, -1], [-1, 0, 0], [2 / 7, -3 / 7, 6 / 7], [-4 / 9, -4 / 9, -7 / 9]])
+SYMMETRY_POINTS = 200_000
 
 
 class Domain(NamedTuple):
@@ -38,9 +37,9 @@ class Domain(NamedTuple):
 
 def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
     """`mesh`, if given, takes the place of the study's geometry."""
-    built = mesh is None
+    built, max_dofs = mesh is None, study.solver.max_dofs
     if mesh is None:
-        mesh = _radial(study) if study.geometry.shape == "radial" else build_mesh(study.geometry, study.units)
+        mesh = _radial(study) if study.geometry.shape == "radial" else build_mesh(study.geometry, study.units, max_dofs)
     layout, _ = split(study, patches_of(mesh))
     coefficients = Coefficients(_terms(layout), mesh, study.units)
     extent = 2 * mesh.radii[-1] if isinstance(mesh, RadialMesh) else mesh.extent.max()
@@ -51,7 +50,7 @@ def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
         and study.geometry.size is None
         and not isinstance(layout.release, Term)
     ):
-        mesh = graded_towards(mesh, np.array(layout.release))
+        mesh = graded_towards(mesh, np.array(layout.release), max_dofs)
     return Domain(mesh, layout, coefficients, notes)
 
 
@@ -78,22 +77,25 @@ def _radial(study: Study) -> RadialMesh:
 def _profiles(factor: Factor, radius: float) -> Iterator[Profile]:
     """The field along a radius, and the step functions within it."""
 
-    def along(function: Any, r: Array, direction: Array = _X_AXIS) -> Array:
+    def at(function: Any, points: Array) -> Array:
         try:
-            return np.nan_to_num(evaluate(function, r[:, None] * direction), posinf=1e200, neginf=-1e200)
+            return np.nan_to_num(evaluate(function, points), posinf=1e200, neginf=-1e200)
         except InputError as error:
             raise InputError(error.message, factor.key) from None
 
-    symmetric = not isinstance(factor.field, Regions | MeshData | CellDensity)
-    if symmetric:
-        r = np.append(np.arange(1, 1000) * 2**0.5 % 1, 1 - 1e-9) * radius  # irrational, so as to sit on no jump
-        values = along(factor.field, r)
-        symmetric = all(
-            np.allclose(along(factor.field, r, way), values, 1e-9, 1e-12 * np.abs(values).max()) for way in _DIRECTIONS
-        )
+    def along(function: Any, r: Array) -> Array:
+        return at(function, r[:, None] * [1, 0, 0])
+
+    field = factor.field
+    symmetric = isinstance(field, Formula) and field.is_radial
+    if not symmetric and callable(field):  # try it all through the ball, and all over its wall
+        rng = np.random.default_rng(0)
+        directions = rng.normal(size=(SYMMETRY_POINTS, 3))
+        r = radius * np.minimum(1.1 * rng.random(SYMMETRY_POINTS) ** 0.5, 1 - 1e-9)
+        values = at(field, directions * (r / np.linalg.norm(directions, axis=1))[:, None])
+        symmetric = np.allclose(values, along(field, r), 1e-9, 1e-12 * np.abs(values).max())
     if not symmetric:
         raise InputError(
             'must depend on r alone in a radial geometry; use shape = "ball" for anything else', factor.key
         )
-    switches = factor.field.switches() if isinstance(factor.field, Formula) else []
-    return (partial(along, function) for function in [factor.field, *switches])
+    return (partial(along, function) for function in [field, *(field.switches() if isinstance(field, Formula) else ())])

@@ -15,16 +15,17 @@ from tcell_fem.geometry.tetrahedron import NODES, shape_values
 from tcell_fem.model import Study
 from tcell_fem.solvers.implicit import arm_rows
 
-MAX_BYTES = 50e9
+MAX_BYTES, MAX_IN_MEMORY = 50e9, 4e9
 _RUNS = 4  # to a shell, so that straight lines between the saved points look like the profile
 _INSET = 1e-9  # a density is read this far inside each cell, where it has one value
 
 
 class Recorder:
-    """Writes the maps at once, and each snapshot as it comes. It keeps none of them."""
+    """Writes the maps at once, and each snapshot as it comes. It keeps none of them, unless `store` is None."""
 
-    def __init__(self, study: Study, solution: Solution, store: Store, snapshots: int) -> None:
-        self.study, self.problem, self.system, self.store = study, solution.problem, solution.system, store
+    def __init__(self, study: Study, solution: Solution, store: Store | None, snapshots: int) -> None:
+        self.study, self.problem, self.system = study, solution.problem, solution.system
+        self.store: Store = {} if store is None else store
         self.times: list[float] = []
         self.undershoot = 0.0
 
@@ -38,13 +39,16 @@ class Recorder:
         self.mesh = _field_mesh(self.problem, numbers, np.array([self._at_points(axis) for axis in space.nodes.T]).T)
 
         size = 8 * snapshots * len(self.mesh.points) * (1 + sum(arm.stages for arm in study.all_arms))
-        if size > MAX_BYTES:
-            message = f"would save {size / 1e9:.0f} GB of fields, past the limit of {MAX_BYTES / 1e9:.0f}; list fewer"
-            raise InputError(message, "output.times")
+        if size > (limit := MAX_IN_MEMORY if store is None else MAX_BYTES):
+            remedy = "list fewer" + ", or use `run`, which streams them to disk" * (store is None)
+            raise InputError(
+                f"would keep {size / 1e9:.0f} GB of fields, past the limit of {limit / 1e9:.0f}; {remedy}",
+                "output.times",
+            )
         maps = self._maps(solution)
         self.maps = tuple(maps)
         for name, values in maps.items():
-            store[f"maps/{name}"] = values
+            self.store[f"maps/{name}"] = values
 
     def record(self, time: float, state: Array, basis: Array | None = None) -> None:
         """`basis` holds the vectors that a projected state is made of."""

@@ -51,7 +51,7 @@ def sensitivity(study: Study) -> Sensitivity:
     with serial_blas():
         solution = adapt(study, prepare(study))
         result = Sensitivity(
-            study, elasticities(study, solution), Recorder(study, solution, {}, 0).fields(), solution.notes
+            study, elasticities(study, solution), Recorder(study, solution, None, 0).fields(), solution.notes
         )
     announce(result.warnings)
     return result

@@ -43,7 +43,7 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         stationary = summarise(study, solution)
         expected = [Moments(o.probability, o.mean_time, o.std_time) for o in stationary.outcomes.values()]
         times = _default_times(solution, expected) if study.output.times is None else study.output.times
-        recorder = Recorder(study, solution, {} if store is None else store, len(times))
+        recorder = Recorder(study, solution, store, len(times))
         system, basis = _stepped_system(study, solution)
         log.info("Stepping in time")
         history = evolve(
@@ -113,7 +113,7 @@ def _default_times(solution: Solution, expected: list[Moments]) -> list[float]:
 
 def _columns(study: Study, system: System, history: History, stationary: Statistics) -> dict[str, Array]:
     times, fluxes, cumulative, cells = history.table(-(-TABLE_ROWS // len(history.fluxes)))
-    outcomes = list(stationary.outcomes)
+    outcomes = sorted(enumerate(stationary.outcomes), key=lambda outcome: outcome[1] != study.focus)
     stages = {}
     for arm, rows in zip(study.all_arms, arm_rows(system), strict=True):
         reached = list(cells.T[rows.stages])
@@ -121,8 +121,8 @@ def _columns(study: Study, system: System, history: History, stationary: Statist
             stages[f"bound_{name}"] = reached[stage] if stage < len(reached) else np.zeros(len(times))
     return {
         "time": times,
-        **dict(zip(outcomes, fluxes.T, strict=False)),
-        **{f"cumulative_{name}": values for name, values in zip(outcomes, cumulative.T, strict=False)},
+        **{name: fluxes[:, i] for i, name in outcomes},
+        **{f"cumulative_{name}": cumulative[:, i] for i, name in outcomes},
         "free": cells[:, 0],
         "bound": sum(stages.values(), np.zeros(len(times))),
         **stages,

@@ -12,8 +12,6 @@ from tcell_fem.model import Study
 from tcell_fem.solvers.moments import Moments
 from tcell_fem.threads import serial_blas
 
-RESOLUTION = 10  # no mesh is fitted to loss or exit, and an estimate is optimistic when it is near the value itself
-
 
 def statistics(study: Study) -> Statistics:
     """The probability, mean time and deviation of every outcome, with their errors. No time stepping is done."""
@@ -25,14 +23,16 @@ def statistics(study: Study) -> Statistics:
 
 def summarise(study: Study, solution: Solution) -> Statistics:
     rates, expansion, space = solution.system.rates, solution.expansion, solution.problem.space
-    outcomes = {
-        name: _outcome(expansion.moments(i), solution.errors[i], i < rates.activations)
-        for i, name in enumerate(rates.outcomes)
-    }
+    outcomes = {name: _outcome(expansion.moments(i), solution.errors[i]) for i, name in enumerate(rates.outcomes)}
     notes = [
         f"{name} is too rare for this mesh to resolve: its chance is zero to within {outcome.error.probability:.0e}"
         for name, outcome in outcomes.items()
         if outcome.mean_time is None and outcome.error.probability > 1e-6
+    ]
+    notes += [
+        f"{term.factors[-1].key} is zero all over the mesh; if that is a surprise, note that formulas are in [units]"
+        for term, sums in zip(solution.problem.layout.terms, solution.system.operators.diagonals, strict=True)
+        if term.factors and term.patch is None and not sums.any()
     ]
     by_patch = {
         name: Passage(*resolved(expansion.moments(output), outcomes["exit"].error.probability))
@@ -58,9 +58,10 @@ def specificity(study: Study, probabilities: dict[str, float]) -> float | None:
     return probabilities[study.focus] / sum(activations) if len(activations) > 1 and sum(activations) > 0 else None
 
 
-def resolved(moments: Moments, error: float, resolution: float = RESOLUTION) -> Moments:
+def resolved(moments: Moments, error: float) -> Moments:
     """The moments, without the times if the probability cannot be told from zero."""
-    return moments if moments.probability > resolution * error else Moments(moments.probability, None, None)
+    doubt = 10 if moments.probability < 1e-4 else 1  # the estimate is optimistic about exponentially small chances
+    return moments if moments.probability > doubt * error else Moments(moments.probability, None, None)
 
 
 def announce(notes: tuple[str, ...]) -> None:
@@ -68,9 +69,9 @@ def announce(notes: tuple[str, ...]) -> None:
         warnings.warn(note, StudyWarning, stacklevel=3)
 
 
-def _outcome(moments: Moments, errors: Array, activates: bool) -> Outcome:
+def _outcome(moments: Moments, errors: Array) -> Outcome:
     probability, *of_times = errors.tolist()
-    passage = Passage(*resolved(moments, probability, 1 if activates else RESOLUTION))
+    passage = Passage(*resolved(moments, probability))
     error = (
         Passage(max(probability, abs(passage.probability)), None, None)
         if passage.mean_time is None

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Container, Iterable, Iterator, Mapping
-from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from dataclasses import dataclass
 from itertools import islice, product
 from typing import Any
@@ -39,12 +39,16 @@ class Grid:
             )
         self._check_keys()
 
-    def point(self, place: int) -> dict[str, Any]:
-        point = {}
-        for key, values in reversed(self.axes.items()):
+    def indices(self, place: int) -> list[int]:
+        """Which value of each key this point has."""
+        indices = []
+        for values in reversed(self.axes.values()):
             place, index = divmod(place, len(values))
-            point[key] = values[index]
-        return dict(reversed(point.items()))
+            indices.append(index)
+        return indices[::-1]
+
+    def point(self, place: int) -> dict[str, Any]:
+        return {key: values[i] for (key, values), i in zip(self.axes.items(), self.indices(place), strict=True)}
 
     @property
     def columns(self) -> list[str]:
@@ -83,7 +87,7 @@ class Grid:
             try:
                 return Batch(self.study, points, prepare(study) if study.files else None)
             except (InputError, SolverError) as error:
-                return [Row(place, {}, str(error)) for place in places]
+                return [Row.failed(place, error) for place in places]
         return Batch(self.study, points)
 
     def _check_keys(self) -> None:
@@ -175,7 +179,10 @@ def _in_parallel(batches: Iterator[Batch | list[Row]], executor: Executor) -> It
             if failure:
                 break
             if isinstance(batch, Batch):
-                running.add(executor.submit(run_batch, batch))
+                try:
+                    running.add(executor.submit(run_batch, batch))
+                except BrokenExecutor as error:
+                    failure = error
             else:
                 yield from batch
             yield from collect(0 if len(running) < IN_FLIGHT else None)

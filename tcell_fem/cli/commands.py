@@ -133,7 +133,8 @@ def sweep(
 ) -> None:
     """The statistics over a grid of values of any study keys."""
     from tcell_fem.api import save_sweep_picture
-    from tcell_fem.cli.grid import executor, parse_axes
+    from tcell_fem.cli.executors import executor
+    from tcell_fem.cli.vary import parse_axes
 
     with reporting(study), progress_bar() as progress:
         loaded, axes = read_study(study, settings), parse_axes(vary, study.parent)

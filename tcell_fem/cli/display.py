@@ -34,7 +34,10 @@ def statistics(result: Statistics) -> None:
     table(head, rows)
     units = result.study.units
     if result.exit_by_patch and result.outcomes["exit"].probability > 0:
-        rows = [[name, f"{p.probability:.5g}", *_times(p.mean_time, units)] for name, p in result.exit_by_patch.items()]
+        rows = [
+            [name, f"{p.probability:.3g}", *_times(p.mean_time and float(f"{p.mean_time:.3g}"), units)]
+            for name, p in result.exit_by_patch.items()
+        ]
         table(["exit through", "probability", "mean time", "mean (h)"], rows)
     if isinstance(result, Result) and result.first_of:
         rows = [

@@ -9,8 +9,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.fem.space import Block, BlockMaker, Mesh, Sample
-from tcell_fem.fem.terms import Factor, Term
-from tcell_fem.geometry.locate import Locator
+from tcell_fem.fem.terms import Term
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tags import regions_of
 from tcell_fem.model import CellDensity, MeshData, Regions, Units
@@ -25,9 +24,12 @@ class Coefficients:
         self._densities: dict[CellDensity, Any] = {}
         for factor in (factor for term in terms for factor in term.factors):
             if isinstance(factor.field, CellDensity) and factor.field not in self._densities:
+                from tcell_fem.geometry.cell_density import cell_density
+
                 assert isinstance(mesh, TetMesh)
                 try:
-                    self._densities[factor.field] = self._smooth(factor, mesh, units)
+                    self._densities[factor.field], notes = cell_density(factor.field, mesh, units)
+                    self.notes += [f"{factor.key}: {note}" for note in notes]
                 except InputError as error:
                     raise InputError(error.message, f"{factor.key}.{error.key or 'cells'}") from None
 
@@ -68,27 +70,6 @@ class Coefficients:
         arrays = ", ".join([*mesh.point_data, *mesh.cell_data]) or "none"
         raise InputError(f"the mesh has no scalar array {field.mesh_data!r}; it has {arrays}")
 
-    def _smooth(self, factor: Factor, mesh: TetMesh, units: Units) -> Any:
-        from tcell_fem.geometry.cell_table import read_cell_table
-        from tcell_fem.geometry.kernel_density import KernelDensity
-
-        field = factor.field
-        table = read_cell_table(field.cells, field.unit, field.columns)
-        positions = table.positions * units.lengths_per(field.unit)
-        inside = Locator(mesh.nodes, mesh.cell_nodes)(positions, slack=1e-3 if mesh.curved.any() else 1e-6).inside
-        if not inside.any():
-            raise InputError(
-                f"none of the {len(inside):,} cells of {field.cells.name} is in the domain: they span "
-                f"{_span(positions)}, and the domain {_span(mesh.points)}. Check their units and origins"
-            )
-        self.notes += [f"{factor.key}: {note}" for note in table.notes]
-        if outside := np.count_nonzero(~inside):
-            self.notes.append(
-                f"{factor.key}: {outside:,} of {len(inside):,} cells in {field.cells.name} lie outside the domain "
-                "and are left out"
-            )
-        return KernelDensity(positions[inside], mesh, field.bandwidth)
-
 
 def evaluate(function: Any, points: Array) -> Array:
     """A formula or a user's function of the arrays x, y, z."""
@@ -117,7 +98,3 @@ def _checked(values: Array, points: Array, key: str) -> Array:
     place = ", ".join(f"{coordinate:.4g}" for coordinate in points[worst])
     rule = "positive" if positive else "zero or positive"
     raise InputError(f"is {values[worst]:.4g} at ({place}); it must be finite and {rule} everywhere", key)
-
-
-def _span(points: Array) -> str:
-    return " × ".join(f"[{low:.4g}, {high:.4g}]" for low, high in zip(points.min(0), points.max(0), strict=True))

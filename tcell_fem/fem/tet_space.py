@@ -11,16 +11,12 @@ from tcell_fem.fem.simplices import Simplices
 from tcell_fem.fem.space import BlockMaker
 from tcell_fem.geometry.locate import ROUNDING, Locator
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
-from tcell_fem.geometry.tetrahedron import EDGES, FACES, shape_values
+from tcell_fem.geometry.tetrahedron import EDGE_OF, EDGES, FACE_EDGES, FACE_NODES, shape_values
 
 BLOCK = 2048  # elements whose tables fit the cache
 DENSE_PARTS = (
     100_000  # the finer quadrature divides the domain into about this many parts, and each cell into 8 or more
 )
-
-_EDGE_OF = np.zeros((4, 4), dtype=int)
-_EDGE_OF[EDGES[:, 0], EDGES[:, 1]] = _EDGE_OF[EDGES[:, 1], EDGES[:, 0]] = range(6)
-_FACE_EDGES = _EDGE_OF[FACES[:, EDGES[:3, 0]], FACES[:, EDGES[:3, 1]]]  # in the order of a reference triangle
 
 
 class TetSpace:
@@ -57,7 +53,7 @@ class TetSpace:
             if i == j:
                 row[:] = self.dofs[:, i]
             elif len(both) == 2:  # an edge's two ends, or one of them and its middle
-                row[:] = self.size + 3 * edges[_EDGE_OF[*both]] + (2 if j < 4 else rank(i, both))
+                row[:] = self.size + 3 * edges[EDGE_OF[*both]] + (2 if j < 4 else rank(i, both))
             elif len(both) == 3:  # a face's corner and the opposite middle, or the two middles beside that corner
                 (face,), (corner,) = {0, 1, 2, 3} - both, spans[i] if i < 4 else spans[i] & spans[j]
                 row[:] = in_faces + 6 * faces[face] + 3 * (i < 4) + rank(corner, both)
@@ -73,8 +69,8 @@ class TetSpace:
         cells, faces = self.mesh.wall
         chosen = self.mesh.patches[cells, faces] == patch
         cells, faces = cells[chosen], faces[chosen]
-        dofs = self.dofs[cells[:, None], np.hstack([FACES, 4 + _FACE_EDGES])[faces]]
-        bubbles = self.bubbles[cells[:, None], np.column_stack([_FACE_EDGES, 6 + np.arange(4)])[faces]]
+        dofs = self.dofs[cells[:, None], FACE_NODES[faces]]
+        bubbles = self.bubbles[cells[:, None], np.column_stack([FACE_EDGES, 6 + np.arange(4)])[faces]]
         return self._blocks(cells, dofs, bubbles)
 
     def at_point(self, point: Array) -> tuple[int, Array, Array] | None:

@@ -19,26 +19,29 @@ MAX_ASPECT = 100
 _CELLS_PER_CUBE = 6  # and so the longest edge of a cell is √3 times its "size"
 
 
-def build_mesh(geometry: Geometry, units: Units) -> TetMesh:
+def build_mesh(geometry: Geometry, units: Units, max_dofs: int = MAX_DOFS) -> TetMesh:
     """The mesh that a computation starts from. A radial geometry gives its ball."""
+    cells = min(START_CELLS, max_dofs // 8)
     if geometry.shape is None:
         mesh = _imported(geometry, units)
-        size = _size(geometry, signed_volumes(mesh.points, mesh.cells).sum())
-        return refine_to(mesh, lambda _: (1.75 if geometry.size else 2.5) * size)
+        size = _size(geometry, signed_volumes(mesh.points, mesh.cells).sum(), cells)
+        finer = refine_to(mesh, lambda _: (1.75 if geometry.size else 2.5) * size)
+        return finer if geometry.size or len(finer.nodes) <= max_dofs else mesh
     if geometry.lengths is not None:
         lengths = _proportioned(geometry.lengths, "lengths")
-        counts = np.maximum(np.ceil(lengths / _size(geometry, lengths.prod()) - 1e-9), 1 if geometry.size else 2)
+        counts = np.maximum(np.ceil(lengths / _size(geometry, lengths.prod(), cells) - 1e-9), 1 if geometry.size else 2)
         return shapes.box(lengths, tuple(counts.astype(int)))
     axes = _proportioned(geometry.semi_axes or (geometry.radius,) * 3, "semi_axes")
-    size = _size(geometry, 4 / 3 * np.pi * axes.prod())
+    size = _size(geometry, 4 / 3 * np.pi * axes.prod(), cells)
     layers = max(2, int(np.ceil(np.cbrt(axes.prod()) / size - 1e-9)))
     return shapes.ellipsoid(axes, layers)
 
 
-def graded_towards(mesh: TetMesh, point: Array) -> TetMesh:
+def graded_towards(mesh: TetMesh, point: Array, max_dofs: int) -> TetMesh:
     """The mesh refined around a point release, whose first moments in time would otherwise ring."""
     finest = np.median(mesh.diameters) / 4.5
-    return refine_to(mesh, lambda centres: np.maximum(finest, 0.9 * np.linalg.norm(centres - point, axis=1)))
+    graded = refine_to(mesh, lambda centres: np.maximum(finest, 0.9 * np.linalg.norm(centres - point, axis=1)))
+    return graded if len(graded.nodes) <= max_dofs else mesh
 
 
 def size_warnings(extent: float, units: Units) -> tuple[str, ...]:
@@ -48,9 +51,9 @@ def size_warnings(extent: float, units: Units) -> tuple[str, ...]:
     return (f"the domain is {metres * 1e3:.3g} mm across, unlike a lymph node (0.02 to 50 mm): check its unit",)
 
 
-def _size(geometry: Geometry, volume: float) -> float:
+def _size(geometry: Geometry, volume: float, cells: int) -> float:
     if geometry.size is None:
-        return float(np.cbrt(_CELLS_PER_CUBE * volume / START_CELLS))
+        return float(np.cbrt(_CELLS_PER_CUBE * volume / cells))
     least = float(np.cbrt(8 * volume / MAX_DOFS))  # eight quadratic nodes to a cube
     if geometry.size < least:
         raise InputError(

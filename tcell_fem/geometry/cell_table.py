@@ -86,7 +86,7 @@ class _Rows:
         """The x, y and z of every cell, as written, separated by _END."""
         header, named, x = self.header, len(self.header.names), self.header.xyz[0]
         position = itemgetter(*header.xyz)
-        watched = header.unit_columns + header.time_columns
+        watched = header.unit_columns + header.image_columns
         context = itemgetter(*watched) if watched else None
         first: list[str] = []
         cells: list[str] = []
@@ -162,12 +162,12 @@ class _Rows:
     def _check_context(self, row: list[str], line: int, first: list[str]) -> None:
         for index in self.header.unit_columns:
             check_unit(row[index], self.unit, line)
-        for index in self.header.time_columns:
+        for index in self.header.image_columns:
             if row[index].strip() != first[index].strip():
                 raise InputError(
                     f"line {line}: {shown(self.header.names[index])} changes from {shown(first[index])} to "
-                    f"{shown(row[index])}, and several time points would count each cell several times; "
-                    "keep the rows of one time point, or rename the column if it is not a time"
+                    f"{shown(row[index])}, so the table holds several time points or images; "
+                    "keep the rows of one, or rename the column if they do make one tissue"
                 )
 
     def _misshapen(self, row: list[str], line: int, first: list[str]) -> InputError:

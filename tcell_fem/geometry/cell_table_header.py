@@ -19,7 +19,7 @@ _POSITION_WORDS = {
     *("centroid", "center", "centre", "of", "mass", "geometric", "homogeneous", "in", "global"),
     *("cell", "nucleus", "object", "spot", "point"),
 }
-_TIME_NAMES = re.compile(r"t|frame|position t|time ?(index|point|s|sec|min|h)?")
+_IMAGE_NAMES = re.compile(r"t|frame|position t|time ?(index|point|s|sec|min|h)?|(image|sample)( name| id)?")
 _PIXEL = math.nan  # equal to no length
 _METRES = {
     name + plural: size
@@ -51,8 +51,8 @@ class Header(NamedTuple):
         return [index for index, name in enumerate(self.names) if _words(name) in (["unit"], ["units"])]
 
     @property
-    def time_columns(self) -> list[int]:
-        times = (index for index, name in enumerate(self.names) if _TIME_NAMES.fullmatch(" ".join(_words(name))))
+    def image_columns(self) -> list[int]:
+        times = (index for index, name in enumerate(self.names) if _IMAGE_NAMES.fullmatch(" ".join(_words(name))))
         return [index for index in times if index not in self.xyz]
 
 

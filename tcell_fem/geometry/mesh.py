@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.tetrahedron import EDGES, FACE_NODES, FACES
+from tcell_fem.geometry.tetrahedron import EDGES, FACE_EDGES, FACE_NODES, FACES
 
 UNTAGGED = 0
 
@@ -54,7 +54,7 @@ class TetMesh:
     def cell_faces(self) -> Array:
         """(cells, 4) face numbers."""
         # Edges are numbered in the order of their vertices, so the first and last edge of a face identify it.
-        edges = self.cell_edges[:, FACE_NODES[:, 3:] - 4]
+        edges = self.cell_edges[:, FACE_EDGES]
         a, b, c = edges[..., 0], edges[..., 1], edges[..., 2]
         return _numbered(np.minimum(np.minimum(a, b), c) * (edges.max() + 1) + np.maximum(np.maximum(a, b), c))
 

@@ -7,7 +7,10 @@ from tcell_fem.arrays import Array
 EDGES = np.array([[0, 1], [1, 2], [0, 2], [0, 3], [1, 3], [2, 3]])
 FACES = np.array([[1, 2, 3], [0, 3, 2], [0, 1, 3], [0, 2, 1]])  # face i is opposite vertex i, and looks outwards
 NODES = np.vstack([np.eye(4), np.eye(4)[EDGES].mean(axis=1)])  # barycentric coordinates of the ten nodes
-FACE_NODES = np.array([np.flatnonzero(NODES[:, face] == 0) for face in range(4)])  # three vertices, three midpoints
+EDGE_OF = np.zeros((4, 4), dtype=int)  # the edge between two vertices
+EDGE_OF[EDGES[:, 0], EDGES[:, 1]] = EDGE_OF[EDGES[:, 1], EDGES[:, 0]] = range(6)
+FACE_EDGES = EDGE_OF[FACES[:, EDGES[:3, 0]], FACES[:, EDGES[:3, 1]]]
+FACE_NODES = np.hstack([FACES, 4 + FACE_EDGES])  # each face as a six-node triangle
 SLOPES = np.vstack([-np.ones(3), np.eye(3)])  # of the barycentric coordinates, along the three reference axes
 
 

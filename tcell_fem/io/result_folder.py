@@ -1,8 +1,11 @@
 """Result folders. One appears whole or not at all, and only ever replaces another result."""
 
 import csv
+import glob
 import json
+import os
 import shutil
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,9 +13,10 @@ from typing import Any
 
 import numpy as np
 
+from tcell_fem import atomic
 from tcell_fem.analysis.results import FORMAT, FirstOf, MeshSize, Outcome, Passage, Result, Stepping
-from tcell_fem.errors import InputError
-from tcell_fem.io import atomic, xdmf
+from tcell_fem.errors import InputError, StudyWarning
+from tcell_fem.io import xdmf
 from tcell_fem.io.study_file import MAX_SUMMARY_BYTES
 from tcell_fem.model import Study
 from tcell_fem.model.fields import restored
@@ -31,6 +35,10 @@ def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
     atomic.restore(folder)
     _check_replaceable(folder, files)
     scratch = atomic.scratch_beside(folder)
+    for other in folder.parent.glob(glob.escape(scratch.name[:-8]) + "*"):
+        warnings.warn(
+            f"{other} is from a run that was killed, unless one is still going; delete it", StudyWarning, stacklevel=1
+        )
     try:
         scratch.mkdir(parents=True)
     except OSError as error:
@@ -40,11 +48,11 @@ def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
         for file in scratch.iterdir():
             atomic.flush(file)
         try:
-            _check_replaceable(folder, files)
-        except InputError as error:  # files came during the run, which is too good to throw away
+            _check_replaceable(folder, files)  # files may have come during the run
+            atomic.swap_in(scratch, folder)
+        except (InputError, OSError) as error:  # the result is too good to throw away
             kept = scratch.rename(folder.with_name(f"{folder.name}-{scratch.name[-8:]}"))
             raise InputError(f"{error}. The new result is in {kept}") from None
-        atomic.swap_in(scratch, folder)
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
 
@@ -112,8 +120,10 @@ def _check_replaceable(folder: Path, files: tuple[str, ...]) -> None:
         return
     if not folder.is_dir():
         raise InputError(f"{folder} is a file; name a new folder for the result")
-    if folder == Path.cwd().resolve():
-        raise InputError(f"{folder} is the working directory, which a result cannot replace; name a folder in it")
+    if folder == Path.cwd().resolve() or os.path.ismount(folder):
+        raise InputError(
+            f"{folder} is the working directory or a mount point, and cannot be replaced; name a folder in it"
+        )
     entries = sorted(folder.iterdir())
     others = [entry.name for entry in entries if entry.name not in files or not entry.is_file()]
     if entries and not others and not (folder / files[0]).exists():

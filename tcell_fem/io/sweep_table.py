@@ -4,7 +4,8 @@ import csv
 import hashlib
 import io
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -12,9 +13,12 @@ import numpy as np
 
 from tcell_fem.analysis.batch import Row
 from tcell_fem.analysis.sweep import Grid
+from tcell_fem.arrays import Array
+from tcell_fem.atomic import replacing
 from tcell_fem.errors import InputError
-from tcell_fem.io.atomic import replacing
-from tcell_fem.model import Formula
+from tcell_fem.fem.coefficients import evaluate
+from tcell_fem.geometry.build import build_mesh
+from tcell_fem.model import Formula, Study
 from tcell_fem.model.section import Section
 from tcell_fem.text import read_text
 
@@ -28,8 +32,11 @@ class SweepTable:
     def __init__(self, path: Path, grid: Grid) -> None:
         self.path, self.grid, self.results = path, grid, grid.columns
         self.header = [*grid.axes, *self.results, "error", "warning", "study"]
-        self.stamp = f"v{FORMAT}-{_fingerprint([grid.study, *_varied_files(grid)])}"
-        self.rows = {row.place: row for row in self._read() if not row.problem}  # failed points are tried again
+        self._identity = partial(_identity, probes=cache(partial(_probes, grid.study)))
+        identity = json.dumps([grid.study, *_varied_files(grid)], default=self._identity, sort_keys=True)
+        self.stamp = f"v{FORMAT}-{_short_digest(identity)}"
+        self._texts = {key: [self._cell(value) for value in values] for key, values in grid.axes.items()}
+        self.rows = {row.place: row for row in self._read()}
 
     def record(self, rows: Iterable[Row]) -> Iterator[Row]:
         """Pass the rows on, each once it is in the file; then put the file in the grid's order."""
@@ -45,15 +52,20 @@ class SweepTable:
             self._rewrite()
 
     def _rewrite(self) -> None:
-        self.path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self.path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(self.header)
             writer.writerows(self._cells(self.rows[place]) for place in sorted(self.rows))
 
     def _cells(self, row: Row) -> list[Any]:
-        varied = map(_cell, self.grid.point(row.place).values())
-        return [*varied, *map(row.values.get, self.results), _cell(row.problem), _cell(row.warning), self.stamp]
+        varied = (texts[i] for texts, i in zip(self._texts.values(), self.grid.indices(row.place), strict=True))
+        return [
+            *varied,
+            *map(row.values.get, self.results),
+            self._cell(row.problem),
+            self._cell(row.warning),
+            self.stamp,
+        ]
 
     def _read(self) -> Iterator[Row]:
         if not self.path.exists():
@@ -61,7 +73,7 @@ class SweepTable:
         text = read_text(self.path, max_bytes=2 * 10**9)
         if not text:
             return
-        indices = [{_cell(value): i for i, value in enumerate(values)} for values in self.grid.axes.values()]
+        indices = [{text: i for i, text in enumerate(texts)} for texts in self._texts.values()]
         shape = tuple(map(len, self.grid.axes.values()))
         try:
             header, *lines = csv.reader(io.StringIO(text))
@@ -70,7 +82,7 @@ class SweepTable:
         if header != self.header:
             raise self._refusal("has other columns, so it is not this sweep")
         for line in lines[: None if text.endswith("\n") else -1]:  # a last line without its end was cut off
-            if not line:
+            if not line or (len(line) == len(header) and line[-3]):  # a failed point is tried again
                 continue
             if len(line) != len(header) or line[-1] != self.stamp:
                 raise self._refusal("is from another study, or from this one before it or its files changed")
@@ -80,19 +92,20 @@ class SweepTable:
             except (KeyError, ValueError):
                 raise self._refusal(f"has a row ({', '.join(line[: len(shape)])}) that is not in this grid") from None
             yield Row(
-                int(np.ravel_multi_index(index, shape)), dict(zip(self.results, values, strict=True)), *line[-3:-1]
+                int(np.ravel_multi_index(index, shape)), dict(zip(self.results, values, strict=True)), warning=line[-2]
             )
 
     def _refusal(self, reason: str) -> InputError:
         return InputError(f"{self.path} {reason}. It is left as it is; name another file")
 
-
-def _cell(value: Any) -> str:
-    """A value as text that no spreadsheet takes for a formula."""
-    if isinstance(value, int | float):
-        return repr(value).removesuffix(".0")  # so that 2 and 2.0 are one point
-    text = " ".join(value.split()) if isinstance(value, str) else json.dumps(value, default=_identity)
-    return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+    def _cell(self, value: Any) -> str:
+        """A value as text that no spreadsheet takes for a formula."""
+        if isinstance(value, int | float):
+            return repr(value).removesuffix(".0")  # so that 2 and 2.0 are one point
+        text = (
+            " ".join(str(value).split()) if isinstance(value, str | Path) else json.dumps(value, default=self._identity)
+        )
+        return "'" + text if text.startswith(("=", "+", "-", "@")) else text
 
 
 def _varied_files(grid: Grid) -> Iterator[Path]:
@@ -110,11 +123,19 @@ def _varied_files(grid: Grid) -> Iterator[Path]:
                 yield Path(name)
 
 
-def _fingerprint(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, default=_identity, sort_keys=True).encode()).hexdigest()[:12]
+def _short_digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:12]
 
 
-def _identity(value: Any) -> Any:
+def _probes(study: Study) -> Array:
+    """Points all through the domain and over its wall."""
+    mesh = build_mesh(study.geometry.model_copy(update={"size": None}), study.units)
+    corners = mesh.points[mesh.cells]
+    inner = 0.75 * corners + 0.25 * corners.mean(axis=1, keepdims=True)
+    return np.vstack([*inner, mesh.points[mesh.wall_triangles].mean(axis=1)])
+
+
+def _identity(value: Any, probes: Callable[[], Array]) -> Any:
     """What matters of a value. Defaults are left out, so that a key added in a later release changes no fingerprint."""
     if isinstance(value, Section):
         known = type(value).__pydantic_fields__
@@ -124,9 +145,7 @@ def _identity(value: Any) -> Any:
     if isinstance(value, Path):  # by content, so that a study can move with its files
         companion = value.with_suffix(_COMPANIONS.get(value.suffix.lower(), value.suffix))
         return [_digest(path) for path in dict.fromkeys([value, companion]) if path.is_file()]
-    probes = np.sin(np.arange(1, 601.0) ** 2).reshape(3, 200) * np.geomspace(1e-3, 1e3, 200)
-    with np.errstate(all="ignore"):  # a Python function is known by its values
-        return _fingerprint([f"{number:.9g}" for number in np.ravel(value(*probes))])
+    return _short_digest(" ".join(f"{number:.9g}" for number in evaluate(value, probes())))  # a function, by its values
 
 
 def _digest(path: Path) -> str:

@@ -72,10 +72,10 @@ def by_name(read: Callable[[Any], Any], table: Any, prefix: str = "") -> dict[st
     """A table keyed by the names or tag numbers of a mesh."""
     if not isinstance(table, Mapping):
         raise InputError("must be a table such as { hilum = 1.0, 7 = 0.5 }")
-    values = {}
+    values: dict[str, Any] = {}
     for name, value in table.items():
         try:
-            values[str(name)] = read(value)
+            values |= {} if value is None else {str(name): read(value)}
         except InputError as error:
             raise InputError(error.message, f"{prefix}{name}.{error.key}".rstrip(".")) from None
     return values
@@ -83,7 +83,7 @@ def by_name(read: Callable[[Any], Any], table: Any, prefix: str = "") -> dict[st
 
 def _table(value: Mapping[Any, Any]) -> Section:
     for key, kind in _TABLES.items():
-        if key in value:
+        if value.get(key) is not None:
             return kind(**{str(name): entry for name, entry in value.items()})
     if UNSAVED in value:
         raise InputError(_NOT_SAVED)

@@ -13,7 +13,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 
 MAX_LENGTH = 10_000
-MAX_DEPTH = 150
+MAX_DEPTH = 150  # and as wide: either way, that many arrays are held at once
 
 VARIABLES = ("x", "y", "z", "r")
 CONSTANTS = {"pi": np.pi, "e": np.e, "inf": np.inf}
@@ -90,17 +90,24 @@ class Formula:
     def is_constant(self) -> bool:
         return not any(isinstance(node, str) for node in _walk(self._root))
 
+    @property
+    def is_radial(self) -> bool:
+        """Whether it is written in r alone."""
+        return all(node == "r" for node in _walk(self._root) if isinstance(node, str))
+
     def __call__(self, x: Any, y: Any, z: Any) -> Array:
         return _evaluate(self._root, x, y, z)
 
     def switches(self) -> list[Callable[..., Array]]:
-        """Step functions of (x, y, z) that change wherever this formula may jump or have a kink."""
+        """Step functions of (x, y, z) that change wherever this formula may jump, or has the kink of an `abs`."""
         steps = []
         for node in _walk(self._root):
             if isinstance(node, _Call) and node.function in (*_COMPARISONS, np.floor, np.ceil):
                 steps.append(node)
-            elif isinstance(node, _Call) and node.function in (np.abs, np.sign):
+            elif isinstance(node, _Call) and node.function in (np.abs, np.sign, np.arctan2):
                 steps.append(_Call(np.less, (node.arguments[0], 0.0)))
+            elif isinstance(node, _Call) and node.function is np.mod:
+                steps.append(_Call(np.floor_divide, node.arguments))
         return [lambda x, y, z, step=step: _evaluate(step, x, y, z) for step in steps]
 
 
@@ -136,8 +143,8 @@ def _parse(text: str) -> _Node:
 
 
 def _translate(node: ast.expr, depth: int) -> _Node:
-    if depth > MAX_DEPTH:
-        raise InputError(f"the formula nests deeper than the limit of {MAX_DEPTH} operations; simplify it")
+    if max(depth, sum(isinstance(part, ast.expr) for part in ast.iter_child_nodes(node))) > MAX_DEPTH:
+        raise InputError(f"the formula nests or chains more than the limit of {MAX_DEPTH} operations; simplify it")
 
     def call(function: Callable[..., Any], *arguments: ast.expr) -> _Call:
         return _Call(function, tuple(_translate(argument, depth + 1) for argument in arguments))

@@ -24,7 +24,7 @@ class Section(BaseModel):
             if key not in type(self).__pydantic_fields__:
                 raise InputError(f"unknown key; {suggestion(key, type(self).__pydantic_fields__)}", key[:80])
         try:
-            super().__init__(**values)
+            super().__init__(**{key: value for key, value in values.items() if value is not None})
         except ValidationError as error:
             raise _explained(error) from None
 

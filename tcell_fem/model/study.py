@@ -78,6 +78,10 @@ class Study(Section):
         """A copy with some dotted keys changed, such as ``{"kinetics.forward": 2}``. `None` removes a key."""
         return Study(**with_changes(self._written, changes))
 
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> "Study":
+        """Unlike pydantic's own, this checks and converts what is changed."""
+        return self.replace(update or {})
+
     def to_dict(self) -> dict[str, Any]:
         """The study as strict JSON in its own units, which ``Study(**...)`` reads back."""
         return _plain(self)
@@ -108,11 +112,13 @@ _EVEN = Apc()
 def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of a study's tables with dotted keys set. An arm is addressed by its name or its index from 0."""
     result = dict(tables)
+    switched = [key for key, value in changes.items() if key.endswith(".scheme") and str(value) == "proofreading"]
+    changes = {key.removesuffix("scheme") + "backward": None for key in switched} | dict(changes)  # it has no such rate
     for key, value in changes.items():
         if key.count(".") > 8:
             raise InputError("is not a key of a study", key[:80])
         result = _changed(result, key.split("."), value, key)
-    return {name: table for name, table in result.items() if table is not None}
+    return result
 
 
 def _changed(node: Any, path: list[str], value: Any, key: str) -> Any:
@@ -126,9 +132,11 @@ def _changed(node: Any, path: list[str], value: Any, key: str) -> Any:
             raise InputError(f"there is no entry {head!r}; {suggestion(head, names)}", key)
         index = (names + indices).index(head) % len(node)
         return [_changed(entry, rest, value, key) if i == index else entry for i, entry in enumerate(node)]
+    if node is None and value is None:
+        return None
     table = _entries(node)
     table[head] = _changed(table.get(head), rest, value, key)
-    return {name: entry for name, entry in table.items() if entry is not None}
+    return table
 
 
 def _entries(node: Any) -> dict[str, Any]:

@@ -105,7 +105,7 @@ class Solver(Section):
 
     rtol: Ratio = 1e-3
     method: Literal["auto", "full", "projected"] = "auto"
-    max_dofs: Annotated[int, counts(MAX_DOFS, least=100)] = 400_000
+    max_dofs: Annotated[int, counts(MAX_DOFS, least=1000)] = 400_000
 
     @field_validator("rtol")
     @classmethod

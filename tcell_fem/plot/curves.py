@@ -1,7 +1,6 @@
 """Fluxes, outcomes and occupancy over time."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from tcell_fem.analysis.fields import stage_names
@@ -9,7 +8,7 @@ from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model.section import suggestion
-from tcell_fem.plot.style import GREY, Unit, axes, colour, log_ticks, time_range, time_unit
+from tcell_fem.plot.style import GREY, Unit, axes, colour, log_ticks, shaded, spread, time_range, time_unit
 
 _MOST_STAGES = 8  # lines that a reader can tell apart
 
@@ -71,14 +70,13 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
     ax, times, _ = _over_time(result, ax)
     ax.plot(times, _positive(result.flux["free"][1:]), color=GREY, ls="--", lw=1.2, label="free")
     names, peaks = stage_names(spec), []
-    shown = np.unique(np.linspace(0, spec.stages - 1, _MOST_STAGES).round().astype(int))
-    for stage, shade in zip(shown, np.linspace(0, 0.88, len(shown)), strict=True):
+    for stage, shade in shaded(spread(spec.stages, _MOST_STAGES)):
         last = spec.activates and stage == spec.stages - 1
         values = result.flux[f"cumulative_{spec.name}" if last else f"bound_{names[stage]}"][1:]
         ax.plot(
             times,
             _positive(values),
-            color=colormaps["viridis"](shade),
+            color=shade,
             label=f"stage {stage + 1}" + ", activated" * int(last),
         )
         peaks += [values.max()] * int(values.max() > 0)

@@ -13,16 +13,15 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.plot.quantities import quantity, sampled, scale
 from tcell_fem.plot.slices import field_slice, plane
-from tcell_fem.plot.style import COLOURMAP, duration
+from tcell_fem.plot.style import COLOURMAP, duration, spread
 
 PANELS = ("free", "bound", "activated")
 MAX_FRAMES = 60
 _COLOURS, _GREYS = 224, 32
 
 
-def shown_snapshots(result: Result) -> Array:
-    count = len(result.fields.times)
-    return np.unique(np.linspace(0, count - 1, min(count, MAX_FRAMES)).round().astype(int))
+def shown_snapshots(result: Result) -> list[int]:
+    return spread(len(result.fields.times), MAX_FRAMES)
 
 
 def frames(result: Result) -> list[Image.Image]:

@@ -1,7 +1,6 @@
 """How results depend on parameters: sensitivities and sweeps."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 
 from tcell_fem.analysis.results import Result
@@ -9,7 +8,7 @@ from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.analysis.sweep import Sweep
 from tcell_fem.arrays import Array
 from tcell_fem.model import Units
-from tcell_fem.plot.style import BLUE, COLOURMAP, ORANGE, axes, literal, log_ticks, short
+from tcell_fem.plot.style import BLUE, ORANGE, axes, literal, log_ticks, shaded, short, spread
 
 _MOST_BARS, _MOST_LINES = 16, 8
 _LENGTH, _TIME = "{0.length}", "{0.time}"
@@ -53,14 +52,14 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     x = np.array(settings, dtype=float) if numeric else np.arange(len(settings))
     order, others = np.argsort(x), [key for key in keys if key != along]
     count = lines[..., 0].size
-    shown = np.unique(np.linspace(0, count - 1, _MOST_LINES).round().astype(int))
-    for line, shade in zip(shown, np.linspace(0, 0.88, len(shown)), strict=True):
+    shown = spread(count, _MOST_LINES)
+    for line, shade in shaded(shown):
         index = np.unravel_index(line, lines.shape[:-1])
         label = ", ".join(
             f"{key.split('.')[-1]} = {_text(table.axes[key][i])}" for key, i in zip(others, index, strict=True)
         )
         style = {"marker": "o" if len(x) < 30 else "", "ls": "-" if numeric else "", "ms": 4}
-        ax.plot(x[order], lines[index][order], color=colormaps[COLOURMAP](shade), label=literal(label), **style)  # type: ignore[arg-type]
+        ax.plot(x[order], lines[index][order], color=shade, label=literal(label), **style)  # type: ignore[arg-type]
     if not numeric:
         ax.set_xticks(x, [literal(_text(value)) for value in settings], rotation=20, ha="right")
     elif _spans_decades(x) and np.median(x) < 0.3 * x.max():

@@ -1,7 +1,6 @@
 """Fields against the distance from the origin."""
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
@@ -10,22 +9,21 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.plot.quantities import add_colourbar, quantity, sampled, scale
 from tcell_fem.plot.slices import floored
-from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, log_ticks, time_unit
+from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, log_ticks, shaded, spread, time_unit
 
 _RADII, _DIRECTIONS, _CURVES = 100, 120, 7
 
 
 def profiles(result: Result, name: str = "free", ax: Axes | None = None) -> Axes:
     """Radial profiles at several snapshots. In 3D each is an average over directions about the domain's centre."""
-    count = len(result.fields.times)
-    chosen = np.unique(np.linspace(0, count - 1, min(count, _CURVES)).round().astype(int))
+    chosen = spread(len(result.fields.times), _CURVES)
     ax, radii, values = _averaged(result, name, chosen, ax)
     shown, norm = quantity(result, name), scale(values, log=True)
-    for snapshot, row, shade in zip(chosen, values, np.linspace(0, 0.88, len(chosen)), strict=True):
+    for (snapshot, shade), row in zip(shaded(chosen), values, strict=True):
         ax.plot(
             radii,
             row,
-            color=colormaps[COLOURMAP](shade),
+            color=shade,
             label=duration(result.study.units, result.fields.times[snapshot]),
         )
     if isinstance(norm, LogNorm):
@@ -39,7 +37,7 @@ def profiles(result: Result, name: str = "free", ax: Axes | None = None) -> Axes
 
 def radius_time(result: Result, name: str = "free", ax: Axes | None = None) -> Axes:
     """The same profiles at every snapshot after t = 0, as a map."""
-    chosen = np.flatnonzero(result.fields.times > 0)
+    chosen = np.flatnonzero(result.fields.times > 0).tolist()
     ax, radii, values = _averaged(result, name, chosen, ax)
     times, shown, norm = result.fields.times[chosen], quantity(result, name), scale(values, log=True)
     unit = time_unit(result.study.units, times[-1] / 20)
@@ -55,7 +53,7 @@ def radius_time(result: Result, name: str = "free", ax: Axes | None = None) -> A
     return ax
 
 
-def _averaged(result: Result, name: str, snapshots: Array, ax: Axes | None) -> tuple[Axes, Array, Array]:
+def _averaged(result: Result, name: str, snapshots: list[int], ax: Axes | None) -> tuple[Axes, Array, Array]:
     fields, mesh = result.fields, result.fields.mesh
     if not len(snapshots):
         raise InputError("the result has no snapshot to draw; list some in output.times")

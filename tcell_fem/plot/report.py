@@ -1,15 +1,14 @@
 """The pictures of a result folder, and the one page that holds them all."""
 
 import base64
-import json
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
 
 import matplotlib
+import tomli_w
 
 from tcell_fem.analysis.results import Result, with_error
-from tcell_fem.io.atomic import replacing
+from tcell_fem.atomic import replacing
 from tcell_fem.plot import figures, movie
 from tcell_fem.plot.style import duration, short
 from tcell_fem.version import __version__
@@ -58,7 +57,7 @@ def _page(result: Result, pictures: dict[str, bytes], frames: list[bytes]) -> st
         volume=result.mesh.volume * (units.metres * 1e3) ** 3,
         pictures=pictures,
         frames=list(zip(result.fields.times[movie.shown_snapshots(result)], frames, strict=True)),
-        study="\n".join(_study_lines(result.study.to_dict())),
+        study=tomli_w.dumps(result.study.to_dict()),
         version=__version__,
     )
 
@@ -67,19 +66,3 @@ def _chance(probability: float) -> str:
     if probability <= 0:
         return "0%"
     return f"{100 * probability:.3g}%" if probability >= 1e-4 else f"1 in {short(1 / probability)}"
-
-
-def _study_lines(tables: dict[str, Any]) -> list[str]:
-    """The study as TOML."""
-
-    def text(value: Any) -> str:
-        if isinstance(value, dict):
-            return "{ " + ", ".join(f"{text(key)} = {text(entry)}" for key, entry in value.items()) + " }"
-        return json.dumps(value, ensure_ascii=False)
-
-    lines = []
-    for name, table in tables.items():
-        for entries in table if isinstance(table, list) else [table]:
-            lines += [f"[[{name}]]" if isinstance(table, list) else f"[{name}]"]
-            lines += [*(f"{key} = {text(value)}" for key, value in entries.items()), ""]
-    return lines

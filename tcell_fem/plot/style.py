@@ -1,8 +1,11 @@
 """What all pictures share: physical units, colours and axes."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
@@ -62,6 +65,16 @@ def time_range(result: Statistics) -> tuple[float, float]:
 def colour(result: Statistics, name: str) -> str:
     arms = sorted((arm.name for arm in result.study.all_arms), key=lambda arm: arm != result.study.focus)
     return _OTHERS.get(name) or _ARMS[arms.index(name) % len(_ARMS)]
+
+
+def spread(count: int, most: int) -> list[int]:
+    """At most this many evenly spaced indices into `count` things, the first and last among them."""
+    return np.linspace(0, count - 1, min(count, most)).round().astype(int).tolist()
+
+
+def shaded(indices: list[int]) -> Iterator[tuple[int, Any]]:
+    """Each with its colour along the map, short of the yellow end, which is too pale for a line."""
+    return zip(indices, colormaps[COLOURMAP](np.linspace(0, 0.88, len(indices))), strict=True)
 
 
 def literal(text: Any) -> str:

@@ -24,16 +24,18 @@ class Basis:
         self.full, self.count = operators, 0
         terms = len(operators.matrices)
         self.metric = np.eye(terms)[MASS] if metric is None else metric
+        # A patch's term touches few unknowns, and a mesh may have hundreds of patches.
+        self._supports = [slice(None) if d.all() else np.flatnonzero(d) for d in operators.diagonals]
         # Memory is only taken as rows are written.
-        self._vectors, self._images = (
-            np.empty((MAX_VECTORS, operators.size)),
-            np.empty((MAX_VECTORS, terms, operators.size)),
-        )
+        self._vectors = np.empty((MAX_VECTORS, operators.size))
+        self._images = [np.empty((MAX_VECTORS, np.count_nonzero(diagonal))) for diagonal in operators.diagonals]
         self._matrices = np.empty((terms, MAX_VECTORS, MAX_VECTORS))
         groups = np.minimum(operators.pieces, _MAX_CONSTANTS - 1)
         for group in np.unique(groups):
             constant = (groups == group) / np.sqrt((self.metric @ operators.row_sums)[groups == group].sum())
-            self._vectors[self.count], self._images[self.count] = constant, operators.row_sums * constant
+            self._vectors[self.count] = constant
+            for images, support, sums in zip(self._images, self._supports, operators.row_sums, strict=True):
+                images[self.count] = (sums * constant)[support]
             self.count += 1
         self._project(0)
 
@@ -41,11 +43,6 @@ class Basis:
     def vectors(self) -> Array:
         """(vectors, unknowns)"""
         return self._vectors[: self.count]
-
-    @property
-    def images(self) -> Array:
-        """(vectors, terms, unknowns)"""
-        return self._images[: self.count]
 
     @property
     def matrices(self) -> Array:
@@ -67,15 +64,29 @@ class Basis:
 
         def multiply(term: int) -> None:
             for row in range(start, self.count):
-                self._images[row, term] = self.full.matrices[term] @ self._vectors[row]
+                self._images[term][row] = (self.full.matrices[term] @ self._vectors[row])[self._supports[term]]
 
         list(in_threads(multiply, range(len(self.metric)), worthwhile=self.full.is_large))
         self._project(start)
         return self.count - start
 
-    def products(self, vectors: Array) -> Array:
-        """(basis vectors × terms, vectors): every image times each of these."""
-        return self.images.reshape(-1, self.full.size) @ vectors.T
+    def image(self, vector: int, term: int) -> Array:
+        image = np.zeros(self.full.size)
+        image[self._supports[term]] = self._images[term][vector]
+        return image
+
+    def combined(self, parts: Array) -> Array:
+        """(sums, unknowns): sums of the images, given their parts as (vectors, terms, sums)."""
+        sums = np.zeros((parts.shape[-1], self.full.size))
+        for term, (images, support) in enumerate(zip(self._images, self._supports, strict=True)):
+            if parts[:, term].any():
+                sums[:, support] += parts[:, term].T @ images[: self.count]
+        return sums
+
+    def products(self, others: Array) -> Array:
+        """(vectors, terms, others): every image times each of these."""
+        pairs = zip(self._images, self._supports, strict=True)
+        return np.stack([images[: self.count] @ others[:, support].T for images, support in pairs], axis=1)
 
     def operators(self) -> Operators:
         full, columns = self.full, self.vectors.T
@@ -87,7 +98,7 @@ class Basis:
 
     def _project(self, start: int) -> None:
         """Each entry comes from the earlier vector's image, which for a constant is exact."""
-        columns = self.products(self.vectors[start:]).reshape(self.count, len(self.metric), -1)
+        columns = self.products(self.vectors[start:])
         for term, matrix in enumerate(self._matrices):
             matrix[: self.count, start : self.count] = columns[:, term]
             upper = np.triu(matrix[: self.count, : self.count])

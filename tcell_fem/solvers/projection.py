@@ -88,6 +88,8 @@ class _Test:
     def __init__(self, system: System, stationary: Expansion, omega: float) -> None:
         operators, rates = system
         self.omega, self.weights = omega, rates.weights(1j * omega)
+        # The slowest modes are a small part of a transform, but all there is to see in a late snapshot.
+        self.strictness = 0.05 if omega * stationary.series.scale < 30 else 1.0
         self.magnitudes = np.abs(self.weights)
         self.inverse: Callable[[Array], Array] = approximate_inverse(operators, self.magnitudes)
         # Flux errors count against the transform's size here, or against what its peak makes of it if that is more.
@@ -106,16 +108,14 @@ class _Test:
         solutions = np.linalg.solve(combine(basis.matrices, self.weights), loads)
         count = len(self.sources)
         parts = self.weights[:, None] * solutions[:, None]  # (vectors, terms, sources)
-        residuals = -np.dstack([parts.real, parts.imag]).reshape(-1, 2 * count).T @ basis.images.reshape(
-            -1, basis.full.size
-        )
+        residuals = basis.combined(-np.dstack([parts.real, parts.imag]))
         residuals[:count] += self.sources
         smoothed = np.array([self.inverse(residual) for residual in residuals])
         squares = np.abs(np.einsum("ij,ij->i", residuals, smoothed))
         errors = np.sqrt(squares[:count] + squares[count:])
         sizes = np.sqrt(np.abs((solutions.conj() * loads).sum(axis=0)))
 
-        field = errors[0] / (in_fields * sizes[0] + 1e-300)
+        field = errors[0] / (self.strictness * in_fields * sizes[0] + 1e-300)
         transforms = np.maximum(np.abs(solutions[:, 0] @ loads[:, 1:]), self.floors)
         fluxes = errors[0] * errors[1:] / (in_fluxes * transforms + 1e-13 * sizes[0] * sizes[1:] + 1e-300)
         excess = max([field, *fluxes])

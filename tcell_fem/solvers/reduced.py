@@ -1,5 +1,7 @@
 """One small basis for many values of the scalar parameters, grown wherever its residual is too large."""
 
+from itertools import chain, islice, product, starmap
+
 import numpy as np
 
 from tcell_fem.arrays import Array
@@ -50,14 +52,14 @@ class ReducedModel:
     def _update(self, known: int) -> None:
         """The Gram matrix of the fixed vectors and then, for each basis vector, its image under each term."""
         self._projected, old = self.basis.operators(), len(self._gram)
-        fresh = [*([] if old else self._fixed), *self.basis.images[known:].reshape(-1, self.full.size)]
-        gram = np.zeros((old + len(fresh),) * 2)
+        added = range(known, self.basis.count), range(len(self.full.matrices))
+        fresh = chain([] if old else self._fixed, starmap(self.basis.image, product(*added)))
+        gram = np.zeros((len(self._fixed) + self.basis.count * len(added[1]),) * 2)
         gram[:old, :old] = self._gram
-        for start in range(0, len(fresh), 16):
-            smoothed = np.array([self._inverse(row) for row in fresh[start : start + 16]])
-            columns = np.vstack([self._fixed @ smoothed.T, self.basis.products(smoothed)])
-            place = slice(old + start, old + start + 16)
-            gram[:, place], gram[place] = columns, columns.T
+        for start in range(old, len(gram), 16):
+            smoothed = np.array([self._inverse(row) for row in islice(fresh, 16)])
+            columns = np.vstack([self._fixed @ smoothed.T, *self.basis.products(smoothed)])
+            gram[:, start : start + 16], gram[start : start + 16] = columns, columns.T
         self._gram, self._lengths = gram, np.sqrt(np.abs(gram.diagonal()))
 
     def _is_enough(self, rates: Rates, expansion: Expansion, tolerance: float) -> bool:

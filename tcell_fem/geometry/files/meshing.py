@@ -15,7 +15,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.files import storage
+from tcell_fem.geometry.files import cache
 from tcell_fem.geometry.files.raw import MAX_CELLS, Block, RawMesh
 from tcell_fem.geometry.files.surface import Surface, closed_surface
 from tcell_fem.geometry.files.volume import volume_mesh
@@ -82,11 +82,11 @@ def _attempts(surface: Surface, size: float | None) -> list[_Options]:
 
 def _filled(surface: Surface, options: _Options, name: str) -> TetMesh:
     key = _key(surface, options)
-    if (filling := storage.recall(key)) is None:
+    if (filling := cache.recall(key)) is None:
         message = "Meshing %s to within %g%% of its size, which may take a minute or more; the result is cached"
         logging.getLogger("tcell_fem").info(message, name, 100 * options["epsilon"])
         filling = _run_mesher(surface, options)
-        storage.remember(key, *filling)
+        cache.remember(key, *filling)
     points, cells = filling
     if not len(cells):
         raise _Failure("it found nothing inside the surface")

@@ -8,14 +8,11 @@ from xml.sax.saxutils import escape
 import numpy as np
 
 from tcell_fem.arrays import Array
+from tcell_fem.atomic import replacing
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.files.gmsh import TETRA10_ORDER
-from tcell_fem.geometry.files.storage import replacing
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
-
-_SIDES = np.array(
-    [[1, 2, 3, 5, 9, 8], [0, 3, 2, 7, 9, 6], [0, 1, 3, 4, 8, 7], [0, 2, 1, 6, 5, 4]]
-)  # as VTK's triangles
+from tcell_fem.geometry.tetrahedron import FACE_NODES
 
 
 class _Elements(NamedTuple):
@@ -44,10 +41,10 @@ def write_mesh(mesh: TetMesh, path: Path) -> None:
 
 def _elements(mesh: TetMesh) -> _Elements:
     owners, sides = np.nonzero(mesh.patches != UNTAGGED)
-    points, cells, corners = mesh.points, mesh.cells, _SIDES[sides, :3]
+    points, cells, corners = mesh.points, mesh.cells, FACE_NODES[sides, :3]
     data = {name: values.astype(float) for name, values in mesh.point_data.items()}
     if mesh.midpoints is not None:
-        points, cells, corners = mesh.nodes, mesh.cell_nodes, _SIDES[sides]
+        points, cells, corners = mesh.nodes, mesh.cell_nodes, FACE_NODES[sides]
         data = {name: np.append(values, values[mesh.edges].mean(axis=1)) for name, values in data.items()}
     return _Elements(points, cells, cells[owners[:, None], corners], mesh.patches[owners, sides], owners, data)
 

@@ -18,6 +18,7 @@ def scratch_beside(path: Path) -> Path:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Write to the path that this yields; it takes the place of `path` if all goes well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
     scratch = scratch_beside(path)
     try:
         yield scratch
@@ -38,7 +39,7 @@ def swap_in(new: Path, folder: Path) -> None:
     if not folder.exists():
         new.rename(folder)
     elif _exchange(new, folder):
-        shutil.rmtree(new)
+        shutil.rmtree(new, ignore_errors=True)  # over NFS, a file that is still open cannot go yet
     else:
         previous = set_aside(folder)
         shutil.rmtree(previous, ignore_errors=True)
@@ -47,7 +48,7 @@ def swap_in(new: Path, folder: Path) -> None:
             new.rename(folder)
         finally:
             restore(folder)
-        shutil.rmtree(previous)
+        shutil.rmtree(previous, ignore_errors=True)
 
 
 def set_aside(folder: Path) -> Path:

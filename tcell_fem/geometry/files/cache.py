@@ -1,28 +1,14 @@
-"""Files that appear whole or not at all, and the cache of meshed surfaces."""
+"""The cache of meshed surfaces."""
 
 import logging
 import os
 import sys
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from tcell_fem.arrays import Array
-
-
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A temporary path, which takes the place of `path` if the block succeeds."""
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+from tcell_fem.atomic import replacing
 
 
 def cache_directory() -> Path:
@@ -44,7 +30,7 @@ def recall(key: str) -> tuple[Array, Array] | None:
 
 def remember(key: str, points: Array, cells: Array) -> None:
     try:
-        with replacing(cache_directory() / f"{key}.npz") as draft:
-            np.savez(draft, points=points, cells=cells)
+        with replacing(cache_directory() / f"{key}.npz") as draft, draft.open("wb") as file:
+            np.savez(file, points=points, cells=cells)
     except (OSError, RuntimeError) as error:
         logging.getLogger("tcell_fem").info("The mesh is not cached (%s); set TCELL_FEM_CACHE to a folder", error)

@@ -1,20 +1,13 @@
-"""The `--vary`, `--jobs` and `--scheduler` options of a sweep."""
+"""The `--vary` option of a sweep."""
 
-import multiprocessing
-import os
 import re
-import signal
-import threading
-from collections.abc import Iterator
-from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tcell_fem.analysis.sweep import MAX_POINTS
-from tcell_fem.errors import InputError, SolverError
+from tcell_fem.errors import InputError
 from tcell_fem.io.study_file import anchored, parse_value
 
 _END = r"([-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+)\s*+([^:]*+)"  # a number and its unit
@@ -64,43 +57,3 @@ def _items(key: str, text: str) -> list[str]:
     if not all(item.strip() for item in items):
         raise InputError(f"has an empty value; {_USAGE}", key)
     return items
-
-
-@contextmanager
-def executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
-    if scheduler and jobs > 1:
-        raise InputError("give --jobs or --scheduler, not both")
-    if scheduler:
-        with _client(scheduler) as client:
-            yield client.get_executor(pure=False)
-    elif jobs > 1:
-        with ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker) as pool:
-            try:
-                yield pool
-            except BaseException:  # do not wait for batches whose rows nobody will save
-                for worker in multiprocessing.active_children():
-                    worker.terminate()
-                raise
-    else:
-        yield None
-
-
-def _client(address: str) -> Any:
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError('--scheduler needs Dask: in a clone of the project, run pip install ".[dask]"') from None
-    try:
-        return Client(address, timeout=15, set_as_default=False)
-    except ValueError as error:
-        raise InputError(f"--scheduler {address!r} is not an address such as tcp://127.0.0.1:8786 ({error})") from None
-    except OSError as error:
-        raise SolverError(f"no Dask scheduler answers at {address} ({error}); check that it is running") from None
-
-
-def _start_worker() -> None:
-    """One thread to a process; Ctrl-C is the parent's business; and no worker outlives the parent."""
-    os.environ["TCELL_FEM_THREADS"] = "1"
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if parent := multiprocessing.parent_process():
-        threading.Thread(target=lambda: (parent.join(), os._exit(1)), daemon=True).start()  # type: ignore[func-returns-value]

@@ -1,0 +1,148 @@
+"""What a release promises: these names and flags keep working, and these files keep opening.
+
+Add to this file and to its fixtures; change nothing that is already in them. The fixtures' flux.csv files are thinned.
+"""
+
+import dataclasses
+import inspect
+import json
+import shutil
+
+import pytest
+import typer
+from helpers import ROOT, numbers
+
+import tcell_fem
+from tcell_fem.cli.commands import app
+
+FORMAT_1 = ROOT / "tests/fixtures/format1"
+
+CALLS = {
+    "load": "path changes",
+    "statistics": "study",
+    "simulate": "study store progress",
+    "run": "study out report progress",
+    "save_result": "result out report",
+    "load_result": "folder",
+    "sensitivity": "study",
+    "sweep": "study vary out executor progress",
+    "verify": "study",
+    "Study.replace": "self changes",
+    "Study.to_dict": "self",
+    "Statistics.to_dict": "self",
+    "Fields.values": "self name snapshot",
+    "Fields.at": "self name points snapshot",
+    "Fields.integral": "self name snapshot",
+    "Fields.index": "self time",
+    "plot.flux": "result ax",
+    "plot.cumulative": "result ax",
+    "plot.occupancy": "result ax arm",
+    "plot.profiles": "result name ax",
+    "plot.radius_time": "result name ax",
+    "plot.field_slice": "result name snapshot ax normal offset norm",
+    "plot.sensitivity": "result ax outcome",
+    "plot.sweep": "table column ax",
+    "plot.save_gif": "result path",
+    "reference.series_statistics": "study",
+    "reference.series_flux": "study times outcome",
+    "reference.series_density": "study r t",
+    "reference.first_of": "study searchers outcome",
+    "reference.out_of_reach": "study",
+}
+ATTRIBUTES = {
+    "Study": "units kinetics apc arms cells geometry boundary solver output",
+    "Units": "length time",
+    "Kinetics": "scheme stages binding unbinding forward backward cognate_unbinding cognate_ratio",
+    "Apc": "noncognate cognate",
+    "Arm": "name scheme stages activates binding unbinding forward backward density",
+    "Cells": "diffusivity loss release",
+    "Geometry": "shape radius semi_axes lengths file hull unit columns size",
+    "Boundary": "kappa patches",
+    "Solver": "rtol method max_dofs",
+    "Output": "times searchers",
+    "Statistics": "study outcomes exit_by_patch specificity contact_time mesh accuracy warnings",
+    "Result": "stepping first_of sensitivity flux fields",
+    "Fields": "mesh times maps",
+    "Sensitivity": "study elasticities fields warnings",
+    "Sweep": "study axes columns",
+    "Verification": "comparisons convergence terms",
+}
+FLAGS = {
+    "init": "--json",
+    "run": "--out --report --no-report --set --json",
+    "stats": "--set --json",
+    "verify": "--set --json",
+    "sensitivity": "--out --set --json",
+    "sweep": "--vary --out --jobs --scheduler --set --json",
+    "mesh": "--out --unit --set --json",
+    "report": "--json",
+}
+
+
+def public(name):
+    found = tcell_fem
+    for part in name.split("."):
+        assert not inspect.ismodule(found) or part in found.__all__
+        found = getattr(found, part)
+    return found
+
+
+def test_every_public_name_is_pinned_and_documented():
+    pinned = {name.split(".")[0] for name in CALLS | ATTRIBUTES} | {"InputError", "SolverError", "StudyWarning"}
+    assert set(tcell_fem.__all__) == pinned | {"__version__"}
+    assert all(public(name).__doc__ for name in pinned)
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_arguments(name):
+    promised = CALLS[name].split()
+    assert list(inspect.signature(public(name)).parameters)[: len(promised)] == promised
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_keys_and_attributes(name):
+    kind = public(name)
+    present = (
+        [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind.model_fields
+    )
+    assert set(ATTRIBUTES[name].split()) <= set(present)
+
+
+@pytest.mark.parametrize("name", FLAGS)
+def test_flags(name):
+    options = typer.main.get_command(app).commands[name].params
+    assert set(FLAGS[name].split()) <= {flag for option in options for flag in option.opts + option.secondary_opts}
+
+
+def paths(document, prefix=""):
+    entries = (
+        document.items() if isinstance(document, dict) else enumerate(document) if isinstance(document, list) else ()
+    )
+    return {prefix}.union(*(paths(value, f"{prefix}.{key}") for key, value in entries))
+
+
+@pytest.mark.parametrize("name", ["radial", "box"])
+def test_a_result_of_format_1_opens_whole_and_is_redrawn(name, cli, tmp_path):
+    folder = shutil.copytree(FORMAT_1 / name, tmp_path / name)
+    result, stored = tcell_fem.load_result(folder), json.loads((folder / "summary.json").read_text())
+    assert paths(stored) <= paths(result.to_dict()) and result.to_dict()["outcomes"] == stored["outcomes"]
+    assert result.fields.times.tolist() == [10, 40]
+    assert result.fields.integral("cognate_2", 1) == pytest.approx(
+        result.flux["cumulative_cognate"][result.flux["time"] == 40][0]
+    )
+    assert result.fields.at("free", [0.1, 0.2, 0.3], 0) > 0
+    assert cli("report", name).code == 0
+    again = tcell_fem.simulate(result.study)
+    assert numbers(again.outcomes["cognate"]) == pytest.approx(numbers(result.outcomes["cognate"]), rel=1e-2)
+    assert paths(stored) <= paths(again.to_dict()) and set(result.flux) <= set(again.flux)
+
+
+def test_a_study_of_format_1_means_what_it_did():
+    assert tcell_fem.load(FORMAT_1 / "study.toml") == tcell_fem.load(FORMAT_1 / "radial/summary.json")
+
+
+def test_a_sweep_of_format_1_resumes(cli, tmp_path):
+    shutil.copy(FORMAT_1 / "sweep.csv", tmp_path)
+    vary = ["--vary", "kinetics.forward=0.1,0.2,0.3", "--vary", "cells.loss=1/day,2/day"]
+    assert cli("sweep", FORMAT_1 / "study.toml", *vary, "--out", "sweep.csv", "--json").json["rows"] == 6
+    assert (tmp_path / "sweep.csv").read_text().startswith((FORMAT_1 / "sweep.csv").read_text())
