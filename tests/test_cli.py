@@ -23,7 +23,7 @@ def test_run_prints_what_it_saves(cli, tmp_path):
 
 def test_stats_shows_times_in_model_units_and_hours(cli):
     row = next(line for line in cli("stats", "radial.toml").out.splitlines() if line.startswith("cognate"))
-    assert "905.199" in row and "45.26" in row
+    assert "905.19885 ± 1e-05" in row and "45.26" in row
 
 
 def test_set_changes_and_removes_keys(cli):

@@ -48,6 +48,11 @@ def test_axes_are_in_physical_units(result):
     assert image.get_array().max() == pytest.approx(1e3 * result.fields.at("free", [0, 0, 0], 1), rel=0.02)  # per mm³
 
 
+def test_a_sweep_over_quantities_has_a_numeric_axis():
+    ax = plot.sweep(tcell_fem.sweep(study(), {"cells.loss": ["4 / day", "1.5 / day"]}), ax=Figure().subplots())
+    assert (ax.lines[0].get_xdata().tolist(), ax.get_xlabel()) == ([1.5, 4], "cells.loss (per day)")
+
+
 def test_a_slice_and_the_movie_leave_a_bay_blank(tmp_path):
     box = shapes.box(np.ones(3), (4, 4, 4))
     cells = box.cells[(box.points[box.cells].mean(axis=1)[:, :2] < 0).any(axis=1)]

@@ -1,5 +1,6 @@
 """What a computation gives back. Times and lengths are in the study's units."""
 
+import math
 from dataclasses import asdict, dataclass
 from html import escape
 from typing import Any
@@ -146,6 +147,11 @@ class Result(Statistics):
 
 
 def with_error(value: float | None, error: float | None) -> str:
+    """Up to eight digits, as far as the error allows. The error shown covers the rounding too."""
     if value is None:
         return "–"
-    return f"{value:.6g} ± {error:.1g}" if error else f"{value:.5g}"
+    if not error or not value:
+        return f"{value:.5g}" + (f" ± {error:.0e}" if error else "")
+    leading = math.floor(math.log10(abs(value)))
+    digits = min(max(leading - math.floor(math.log10(error)) + 1, 2), 8)
+    return f"{value:#.{digits}g}".removesuffix(".") + f" ± {max(error, 10.0 ** (leading - digits + 1)):.1g}"

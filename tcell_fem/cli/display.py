@@ -19,7 +19,7 @@ _BAR = 12  # characters on each side of a bar's axis
 def table(head: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     grid = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     for place, heading in enumerate(head):
-        grid.add_column(Text(heading), justify="right" if place else "left", overflow="fold")
+        grid.add_column(Text(heading), justify="right" if place and heading else "left", overflow="fold")
     for row in rows:
         grid.add_row(*(Text(printable(cell)) for cell in row))
     console = Console()
@@ -125,6 +125,4 @@ def _signed(value: float) -> str:
 
 def _bar(fraction: float) -> str:
     bar = "█" * round(abs(fraction) * _BAR)
-    return f"{bar if fraction < 0 else '':>{_BAR}}│{bar if fraction > 0 else '':·<{_BAR}}".replace(
-        "·", "\N{NO-BREAK SPACE}"
-    )
+    return f"{bar if fraction < 0 else '':>{_BAR}}│{bar if fraction > 0 else ''}"

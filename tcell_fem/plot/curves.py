@@ -39,7 +39,7 @@ def flux(result: Result, ax: Axes | None = None) -> Axes:
     )
     if levels:
         ax.set_ylim(max(min(levels), 1e-300), 2 * max(levels))
-        ax.legend(frameon=False, fontsize="small", loc="best")
+        ax.legend(edgecolor="none", fontsize="small", loc="best")
     log_ticks(ax.yaxis)
     return ax
 

@@ -1,5 +1,8 @@
 """How results depend on parameters: sensitivities and sweeps."""
 
+import re
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -8,6 +11,7 @@ from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.analysis.sweep import Sweep
 from tcell_fem.arrays import Array
 from tcell_fem.model import Units
+from tcell_fem.model.quantities import has_unit
 from tcell_fem.plot.style import BLUE, ORANGE, axes, literal, log_ticks, shaded, short, spread
 
 _MOST_BARS, _MOST_LINES = 16, 8
@@ -47,7 +51,7 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     values = table[column] * (table.study.units.hours if timed else 1)
     lines = np.moveaxis(values.reshape([len(table.axes[key]) for key in keys]), keys.index(along), -1)
 
-    settings = table.axes[along]
+    settings, unit = _settings(table.axes[along], _unit(along, table.study.units))
     numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in settings)
     x = np.array(settings, dtype=float) if numeric else np.arange(len(settings))
     order, others = np.argsort(x), [key for key in keys if key != along]
@@ -68,12 +72,21 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     if _spans_decades(values[np.isfinite(values)]):
         ax.set_yscale("log")
         log_ticks(ax.yaxis)
-    ax.set(xlabel=literal(along + _unit(along, table.study.units) * numeric), ylabel=column + " (h)" * timed)
+    ax.set(xlabel=literal(along + unit * numeric), ylabel=column + " (h)" * timed)
     if others:
         ax.legend(
             frameon=False, fontsize="small", title=f"{len(shown)} of {count} curves" if count > len(shown) else None
         )
     return ax
+
+
+def _settings(values: list[Any], bare_unit: str) -> tuple[list[Any], str]:
+    """Quantities in one unit, such as "2 / day" and "3 / day", become numbers."""
+    parts = [re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?) ?(.*)", v) for v in values if isinstance(v, str) and has_unit(v)]
+    numbers, units = [float(part[1]) for part in parts if part], {part[2] for part in parts if part}
+    if len(numbers) == len(values) and len(units) == 1:
+        return numbers, f" ({re.sub('^/ ?', 'per ', units.pop())})"
+    return values, bare_unit
 
 
 def _spans_decades(values: Array) -> bool:

@@ -31,7 +31,7 @@ def profiles(result: Result, name: str = "free", ax: Axes | None = None) -> Axes
         ax.set_yscale("log", nonpositive="mask")
         log_ticks(ax.yaxis)
     ax.set(ylabel=shown.label, title=f"Profiles of {shown.title}")
-    ax.legend(fontsize="x-small", loc="upper right", ncols=2, edgecolor="none")
+    ax.legend(fontsize="x-small", loc="best", ncols=2, edgecolor="none")
     return ax
 
 

@@ -14,7 +14,7 @@ from tcell_fem.plot.style import duration, short
 from tcell_fem.version import __version__
 
 
-@matplotlib.rc_context({"axes.titley": 1.0})  # spares each title a search for what it might overlap
+@matplotlib.rc_context({"axes.titley": 1.02})  # spares each title a search for what it might overlap
 def write_pictures(result: Result, folder: Path, *, report: bool = True) -> None:
     """flux.png; and with `report`, every other picture and report.html."""
     pictures = {"flux": figures.flux_figure(result)}

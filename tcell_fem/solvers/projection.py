@@ -32,7 +32,6 @@ def project(system: System, stationary: Expansion, rtol: float, *, fields: bool 
 
     A flux's error is the product of two fields' errors, so without `fields` a much smaller basis will do.
     """
-    in_fields = max(rtol, 1e-7) if fields else rtol**0.5
     operators, rates = system
     # Under the mass matrix alone, every vector would take on the constant's values at a nearly absorbing wall, and
     # their huge energy would swamp the rest.
@@ -45,12 +44,16 @@ def project(system: System, stationary: Expansion, rtol: float, *, fields: bool 
     each = partial(in_threads, worthwhile=operators.is_large)
     tests = list(each(lambda omega: _Test(system, stationary, omega), _frequencies(system, stationary, stiffest)))
 
+    def in_fields(omega: float) -> float:
+        """The slowest modes are a small part of a transform, but all there is to see in a late snapshot."""
+        return max(rtol, 1e-7) * (0.05 if omega * stationary.series.scale < 30 else 1) if fields else rtol**0.5
+
     def mend(job: tuple[_Test, list[_Correction]]) -> list[Array]:
         solve = factor(operators, job[0].magnitudes)
         return [solve(*correction) for correction in job[1]]
 
     for _ in range(MAX_ROUNDS):
-        results = each(lambda test: test.run(basis, in_fields, FLUX_SAFETY * rtol), tests)
+        results = each(lambda test: test.run(basis, in_fields(test.omega), FLUX_SAFETY * rtol), tests)
         ranked = sorted(zip(tests, results, strict=True), key=lambda pair: -pair[1][0])
         jobs: list[tuple[_Test, list[_Correction]]] = []
         for test, (excess, corrections) in ranked:
@@ -88,8 +91,6 @@ class _Test:
     def __init__(self, system: System, stationary: Expansion, omega: float) -> None:
         operators, rates = system
         self.omega, self.weights = omega, rates.weights(1j * omega)
-        # The slowest modes are a small part of a transform, but all there is to see in a late snapshot.
-        self.strictness = 0.05 if omega * stationary.series.scale < 30 else 1.0
         self.magnitudes = np.abs(self.weights)
         self.inverse: Callable[[Array], Array] = approximate_inverse(operators, self.magnitudes)
         # Flux errors count against the transform's size here, or against what its peak makes of it if that is more.
@@ -115,7 +116,7 @@ class _Test:
         errors = np.sqrt(squares[:count] + squares[count:])
         sizes = np.sqrt(np.abs((solutions.conj() * loads).sum(axis=0)))
 
-        field = errors[0] / (self.strictness * in_fields * sizes[0] + 1e-300)
+        field = errors[0] / (in_fields * sizes[0] + 1e-300)
         transforms = np.maximum(np.abs(solutions[:, 0] @ loads[:, 1:]), self.floors)
         fluxes = errors[0] * errors[1:] / (in_fluxes * transforms + 1e-13 * sizes[0] * sizes[1:] + 1e-300)
         excess = max([field, *fluxes])
