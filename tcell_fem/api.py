@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -79,9 +80,12 @@ def save_sensitivity(study: Study, out: Path) -> Sensitivity:
 
 
 def save_sweep_picture(table: Sweep, csv: Path) -> Path:
+    """Beside the table, under a name that no picture of the user's has."""
     from tcell_fem.plot import figures
 
-    picture = csv.with_suffix(".png") if csv.suffix.lower() == ".csv" else csv.with_name(csv.name + ".png")
+    stem = csv.stem if csv.suffix.lower() == ".csv" else csv.name
+    names = (csv.with_name(f"{stem}-{copy}.png" if copy > 1 else f"{stem}.png") for copy in count(1))
+    picture = next(name for name in names if not name.exists() or figures.is_ours(name))
     with replacing(picture) as scratch:
         scratch.write_bytes(figures.sweep_figure(table))
     return picture

@@ -54,6 +54,22 @@ def test_a_density_that_falls_between_the_quadrature_points_is_found():
     assert tcell_fem.statistics(case).outcomes["cognate"].probability == pytest.approx(exact.probability, rel=1e-2)
 
 
+@pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
+@pytest.mark.parametrize(
+    "diffusivity",
+    [
+        "where(abs(r - 0.4) < 0.005, 1e-6, 1.8e-4)",
+        "1.8e-4 * (1 - 0.99*exp(-((r - 0.4) / 0.01)**2))",
+        "where(r < 0.5, 1.8e-3, 1.8e-4)",
+    ],
+)
+def test_the_estimate_sees_a_barrier_or_a_jump_inside_cells(diffusivity):
+    case = study(cells__diffusivity=diffusivity, apc__cognate="r**2", cells__release=[0.3, 0, 0])
+    exact = tcell_fem.statistics(case.replace({"solver.rtol": 1e-7})).outcomes["cognate"]
+    found = tcell_fem.statistics(case.replace({"geometry.shape": "ball", "geometry.size": 0.15})).outcomes["cognate"]
+    assert 0.01 * exact.probability < abs(found.probability - exact.probability) < 2 * found.error.probability
+
+
 def test_radial_refinement_reaches_a_distant_shell():
     case = study(
         apc__cognate="where(r < 0.3, 30, 0)", cells__release=[0.9, 0, 0], cells__diffusivity=1e-6, solver__rtol=1e-7

@@ -74,7 +74,8 @@ def test_vtk_reads_the_moved_fields_and_finds_the_same_totals(moved):
 
 
 def test_meshio_reads_the_moved_fields(moved):
-    result, folder = moved
+    folder = moved[1]
+    result = tcell_fem.load_result(folder)  # which keeps the file open
     with meshio.xdmf.TimeSeriesReader(folder / "fields.xdmf") as reader:
         points, _ = reader.read_points_cells()
         when, fields, _ = reader.read_data(2)

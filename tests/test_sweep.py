@@ -197,6 +197,16 @@ def test_local_processes_give_the_same_file(cli, tmp_path):
     assert (tmp_path / "two.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_users_picture_is_not_drawn_over(cli, tmp_path):
+    (tmp_path / "s.png").write_text("mine")
+    for _ in range(2):
+        assert (
+            cli("sweep", "radial.toml", "--vary", "cells.loss=0,1", "--out", "s.csv", "--json").json["picture"]
+            == "s-2.png"
+        )
+    assert (tmp_path / "s.png").read_text() == "mine"
+
+
 def test_a_dask_cluster_loses_no_row_when_a_worker_is_killed(cli, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -197,6 +197,11 @@ def test_a_bare_bandwidth_or_a_formula_in_the_wrong_unit_is_suspected(tmp_path):
         tcell_fem.statistics(study(apc__cognate="r > 500"))
 
 
+def test_a_bare_number_as_the_release_is_queried():
+    with pytest.warns(StudyWarning, match=r"a uniform release; a point is \[0\.5, 0, 0\]"):
+        tcell_fem.statistics(study(cells__release=0.5))
+
+
 def test_a_table_of_several_images_is_refused(tmp_path):
     (tmp_path / "dc.csv").write_text("Image,X,Y,Z\na.tif,0,0,0\nb.tif,100,200,300\n")
     with pytest.raises(InputError, match=r"line 3: .*several time points or images"):

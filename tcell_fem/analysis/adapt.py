@@ -11,7 +11,7 @@ from tcell_fem.analysis.estimate import Estimate, estimate
 from tcell_fem.arrays import Array
 from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.space import Mesh
-from tcell_fem.fem.system import System
+from tcell_fem.fem.system import DIFFUSION, System
 from tcell_fem.fem.terms import split
 from tcell_fem.geometry.radial import MAX_SHELLS, RadialMesh
 from tcell_fem.geometry.refine import refine
@@ -19,6 +19,7 @@ from tcell_fem.geometry.tags import patches_of
 from tcell_fem.model import Study
 from tcell_fem.solvers.moments import Expansion, expand
 
+AIM = 0.6  # of rtol: at the edge of an absorbing patch, the estimate is about a third too low
 MAX_ROUNDS = 40
 MAX_GROWTH = 3.0
 FAINTEST = 1e-100
@@ -42,9 +43,9 @@ class Solution(NamedTuple):
 
 
 def adapt(
-    study: Study, domain: Domain, *, in_time: bool = False, margin: float = 1.0, start: Discretisation | None = None
+    study: Study, domain: Domain, *, in_time: bool = False, margin: float = AIM, start: Discretisation | None = None
 ) -> Solution:
-    """`in_time` makes early fluxes accurate too. A `margin` below 1 aims that much below rtol.
+    """`in_time` makes early fluxes accurate too. Refinement aims at `margin` times rtol.
 
     `start` is a mesh of this domain that is already assembled.
     """
@@ -73,17 +74,22 @@ def _round(
     if isinstance(domain.mesh, RadialMesh):  # where it costs next to nothing, loss and exit are resolved too
         chances = np.abs(expansion.fluxes[0, : len(rates.outcomes), None]) + FAINTEST
         goals.append((found, rtol * chances * [1, np.inf, np.inf]))
-    if in_time and not fixed:
-        goals += _early_goals(study, problem, system, expansion)
-    excess, urgency = _shortfall(goals)
+    early = list(_early_goals(study, problem, system, expansion)) if in_time and not fixed else []
+    excess, urgency = _shortfall(goals + early)
 
     accuracy, notes = float(np.max(found.errors / scales)), list(domain.notes)
     limit = f"refinement stopped at {problem.space.size:,} unknowns, with solver.max_dofs = {max_dofs:,}"
     if accuracy > rtol:
         remedy = "reduce or remove geometry.size" if fixed else limit if excess > 1 else "rounding allows no better"
         notes.append(f"the accuracy reached is {accuracy:.1e}, short of rtol = {rtol:g}: {remedy}")
-    elif in_time and excess > 1 and not fixed:
-        notes.append(f"early fluxes and first activations may be off by {excess * EARLY_FLUX * rtol:.1e}: {limit}")
+    elif early and (early_excess := _shortfall(early)[0]) > 1:
+        notes.append(
+            f"early fluxes and first activations may be off by {early_excess * EARLY_FLUX * rtol:.1e}: {limit}"
+        )
+    if accuracy > rtol and not isinstance(domain.mesh, RadialMesh) and domain.layout.terms[DIFFUSION].may_jump:
+        notes.append(
+            "a jump in cells.diffusivity inside elements converges slowly; `regions` of a fitted mesh do better"
+        )
     finer = None if fixed or excess <= 1 else _refined(problem.space.mesh, urgency, excess, max_dofs)
     return Solution(problem, system, expansion, found.errors, accuracy, tuple(notes)), finer
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import adapt
+from tcell_fem.analysis.adapt import AIM, adapt
 from tcell_fem.analysis.domain import Domain, prepare
 from tcell_fem.analysis.statistics import resolved, specificity
 from tcell_fem.arrays import Array
@@ -28,7 +28,7 @@ from tcell_fem.solvers.reduced import ReducedModel
 from tcell_fem.threads import serial_blas
 
 REACH = math.log(4)  # no anchor speaks for a row with a ratio further off than this
-ANCHOR_MARGIN = 0.5  # of rtol, so that an anchor has some reach
+ANCHOR_MARGIN = AIM / 2  # of rtol, so that an anchor has some reach
 BASIS_SHARE = 0.01  # of rtol
 
 
@@ -99,9 +99,7 @@ class _Shared:
         anchors, places = self.anchors.get(kind, ([], np.zeros((0, len(ratios)))))
         distances = np.abs(places - ratios).max(axis=1).tolist()
         near = [(a.accuracy * math.exp(2 * d), a) for a, d in zip(anchors, distances, strict=True) if d <= REACH]
-        usable = [
-            (accuracy, anchor) for accuracy, anchor in near if accuracy <= (1 - BASIS_SHARE) * rtol or anchor.limited
-        ]
+        usable = [(accuracy, anchor) for accuracy, anchor in near if accuracy <= AIM * rtol or anchor.limited]
         if usable:
             accuracy, anchor = min(usable, key=lambda pair: pair[0])
             fluxes, scale = self.model.fluxes(rates, series, BASIS_SHARE * rtol), series.scale

@@ -37,6 +37,8 @@ class Domain(NamedTuple):
 
 def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
     """`mesh`, if given, takes the place of the study's geometry."""
+    if not isinstance(study, Study):
+        raise InputError(f"expected a Study, not {type(study).__name__}; read a study file with tcell_fem.load(path)")
     built, max_dofs = mesh is None, study.solver.max_dofs
     if mesh is None:
         mesh = _radial(study) if study.geometry.shape == "radial" else build_mesh(study.geometry, study.units, max_dofs)
@@ -44,6 +46,10 @@ def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
     coefficients = Coefficients(_terms(layout), mesh, study.units)
     extent = 2 * mesh.radii[-1] if isinstance(mesh, RadialMesh) else mesh.extent.max()
     notes = (*mesh.notes, *size_warnings(extent, study.units), *coefficients.notes)
+    if isinstance(release := study.cells.release, float) and release != 1:
+        notes += (
+            f"cells.release = {release:g} is a constant density, so a uniform release; a point is [{release:g}, 0, 0]",
+        )
     if (
         built
         and not isinstance(mesh, RadialMesh)

@@ -124,7 +124,9 @@ class Fields:
         return float(self.mesh.weights @ self.values(name, snapshot))
 
     def index(self, time: float) -> int:
-        """The snapshot at this time."""
+        """The snapshot at this time, which is a number in the study's units."""
+        if isinstance(time, str):
+            raise InputError(f"give the time as a number in the study's units, such as one of `times`, not {time!r}")
         matches = np.flatnonzero(np.isclose(self.times, time, rtol=1e-9, atol=0))
         if not len(matches):
             raise InputError(f"there is no snapshot at t = {time:g}; add it to output.times and run again")

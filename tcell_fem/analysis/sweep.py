@@ -16,6 +16,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.model import Study
 from tcell_fem.model.quantities import has_unit
+from tcell_fem.model.section import suggestion
 from tcell_fem.solvers.moments import Moments
 
 MAX_POINTS = 1_000_000
@@ -112,6 +113,8 @@ class Sweep:
     columns: dict[str, list[Any]]  # the varied keys, the results (None where there is none), "error" and "warning"
 
     def __getitem__(self, column: str) -> Array:
+        if column not in self.columns:
+            raise KeyError(f"no column {column!r}; {suggestion(column, self.columns)}")
         values = self.columns[column]
         if all(value is None or isinstance(value, int | float) for value in values):
             return np.array(values, dtype=float)

@@ -24,6 +24,7 @@ def executor(jobs: int, scheduler: str | None) -> Iterator[Executor | None]:
             try:
                 yield pool
             except BaseException:  # do not wait for batches whose rows nobody will save
+                threading.excepthook = lambda _: None  # the pool's own thread complains of the cancelled ones
                 for worker in multiprocessing.active_children():
                     worker.terminate()
                 raise

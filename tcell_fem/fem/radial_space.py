@@ -108,7 +108,7 @@ class _Shells:
     def resolving(self, coefficients: list[Coefficient]) -> list[Block]:
         return [self]  # jumps fall between shells
 
-    def missed(self, coefficient: Coefficient, values: Array) -> Array:
+    def missed(self, form: Form, coefficient: Coefficient, values: Array) -> Array:
         n = max(2, DENSE_POINTS // self.weights.size)
         dense = self.space.sample_at((np.arange(n)[:, None] + self.fractions).ravel() / n)
         return coefficient(dense) @ np.tile(self.rule, n) / n - values @ self.rule
@@ -145,5 +145,5 @@ class _Sphere:
     def resolving(self, coefficients: list[Coefficient]) -> list[Block]:
         return [self]
 
-    def missed(self, coefficient: Coefficient, values: Array) -> Array:
+    def missed(self, form: Form, coefficient: Coefficient, values: Array) -> Array:
         return np.zeros(1)

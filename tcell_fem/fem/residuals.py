@@ -4,7 +4,7 @@ An outcome's transform is the stationary value of L(ρ, z) = f·z + Σ_t (γ_t 1
 Three things make the discrete L differ from the true one, and each is measured cell by cell:
 
 - the elements: the residuals of ρ and z on the bubbles, multiplied, over the bubble's own diagonal entry;
-- quadrature: what a much finer rule finds of each coefficient, times ρ and z there;
+- quadrature: what a much finer rule finds of each coefficient, and of barriers to diffusion, times ρ and z there;
 - the wall: the change in L when the mesh's wall moves out to the true one.
 
 Everything is a Taylor series in σ, along the first axis, so that mean times get their errors as probabilities do.
@@ -127,7 +127,7 @@ def _examine(
     for pairing in pairings:
         term, values = pairing.term, problem.coefficients.on(pairing.term, problem.space.mesh, block)
         if isinstance(values, np.ndarray):
-            miss = block.missed(partial(problem.coefficients, term, problem.space.mesh), values)
+            miss = block.missed(term.form, partial(problem.coefficients, term, problem.space.mesh), values)
             missed += miss[:, None, None] * _value(block, pairing, 1.0, local)
         matrices = block.matrices(term.form, values, "bubble")
         applied = (matrices[..., :-1] @ _levelled(term, local)).reshape(-1, local.shape[-1])

@@ -52,20 +52,27 @@ class Simplices:
         for chosen in _chunks(np.flatnonzero(cut), len(finer.weights) // 2):
             yield self._part(chosen, finer)
 
-    def missed(self, coefficient: Coefficient, values: Array) -> Array:
-        means = np.empty(len(values))
+    def missed(self, form: Form, coefficient: Coefficient, values: Array) -> Array:
+        missed = -(values @ self.reference.weights) / self.reference.weights.sum()
+        for chosen, sample, weights in self._dense_samples():
+            dense = coefficient(sample)
+            missed[chosen] += dense @ weights
+            if form == "stiffness":
+                missed[chosen] -= _unseen_resistance(dense, sample.where, weights)
+        return missed
+
+    def _dense_samples(self) -> Iterator[tuple[Array, Sample, Array]]:
+        """Groups of elements, with the points of a finer rule and its weights, which add up to 1."""
         if self.reference.divisions > 1:  # every few elements get points of their own, so that errors do not add up
-            for chosen in _chunks(np.arange(len(values)), SCATTERED_POINTS):
+            for chosen in _chunks(np.arange(len(self.cells)), SCATTERED_POINTS):
                 where = self.reference.scattered(SCATTERED_POINTS, seed=int(self.cells[chosen[0]]))
                 sample = self._sample_at(chosen, where, self.reference.shapes(where)[0])
-                means[chosen] = coefficient(sample).mean(axis=1)
-        else:
-            for n in np.unique(self.divisions).tolist():
-                finer = reference_cell(self.reference.dimension, n)
-                for chosen in _chunks(np.flatnonzero(self.divisions == n), len(finer.weights)):
-                    sample = self._sample_at(chosen, finer.where, finer.values)
-                    means[chosen] = coefficient(sample) @ finer.weights / finer.weights.sum()
-        return means - values @ self.reference.weights / self.reference.weights.sum()
+                yield chosen, sample, np.full(len(where), 1 / len(where))
+            return
+        for n in np.unique(self.divisions).tolist():
+            finer = reference_cell(self.reference.dimension, n)
+            for chosen in _chunks(np.flatnonzero(self.divisions == n), len(finer.weights)):
+                yield chosen, self._sample_at(chosen, finer.where, finer.values), finer.weights / finer.weights.sum()
 
     def _part(self, chosen: Array, reference: ReferenceCell) -> "Simplices":
         numbers = {name: getattr(self, name)[chosen] for name in ("dofs", "cells", "bubbles", "divisions")}
@@ -126,6 +133,19 @@ class Simplices:
         a, b, c = self._tangents
         rows = _cross(b, c), _cross(c, a), _cross(a, b)
         return np.stack([_dot(rows[i], rows[j]) / self._measure for i, j in METRIC_ENTRIES], axis=1)
+
+
+def _unseen_resistance(diffusivity: Array, where: Array, weights: Array) -> Array:
+    """How much too well each element conducts, as an excess of diffusivity.
+
+    A steady flux meets the resistance ∫1/D, by way of a gradient that is steep wherever D is low. The gradient of a
+    quadratic is linear, so across a jump or a thin barrier it finds less resistance than there is.
+    """
+    products = (where[:, :, None] * where[:, None]).reshape(len(where), -1)
+    moments, means = ((diffusivity * weights) @ products).reshape(-1, 4, 4), weights @ where
+    moments += 1e-13 * np.trace(moments, axis1=1, axis2=2)[:, None, None] * np.eye(4)
+    seen = np.linalg.solve(moments, means) @ means
+    return np.maximum((1 / diffusivity) @ weights - seen, 0) / seen**2
 
 
 def _chunks(chosen: Array, points_each: int) -> list[Array]:

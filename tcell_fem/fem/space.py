@@ -56,8 +56,8 @@ class Block(Protocol):
     def resolving(self, coefficients: list[Coefficient]) -> Iterable["Block"]:
         """The same elements, with far more quadrature points for those in which one of these coefficients jumps."""
 
-    def missed(self, coefficient: Coefficient, values: Array) -> Array:
-        """By how much a finer quadrature finds each element's mean to exceed that of its `values`."""
+    def missed(self, form: Form, coefficient: Coefficient, values: Array) -> Array:
+        """By how much each element's effective coefficient, looked at closely, exceeds the mean of its `values`."""
 
 
 BlockMaker = Callable[[], Block]  # blocks are made as they are used, so that their tables are never all in memory

@@ -128,7 +128,7 @@ class _Saved:
     """An open file, so that the arrays stay those of this result even if its folder is moved or run again."""
 
     def __init__(self, path: Path) -> None:
-        self.file = h5py.File(path, "r", locking=False)
+        self.file = h5py.File(path, "r")
 
     def __getitem__(self, path: str) -> Array:
         return self.file[path][()]

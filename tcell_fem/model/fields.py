@@ -119,7 +119,9 @@ def _release(value: Any) -> Any:
     try:
         result = field(value, RATIO)
     except InputError as error:
-        raise InputError(f'{error.message} (a release is a point [x, y, z], "uniform" or a field)', error.key) from None
+        raise InputError(
+            f'must be a point [x, y, z], "uniform" or a field; as a field, {error.message}', error.key
+        ) from None
     if result == 0:
         raise InputError('releases no cells; give a point [x, y, z], "uniform" or a positive field')
     return result

@@ -92,6 +92,8 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
 
 
 def _over_time(result: Result, ax: Axes | None) -> tuple[Axes, Array, Unit]:
+    if not isinstance(result, Result):
+        raise InputError("this plot needs the evolution in time: pass the result of `simulate`, `run` or `load_result`")
     ax, (first, last) = axes(ax), time_range(result)
     unit, times = time_unit(result.study.units, last / 20), result.flux["time"][1:]
     last = min(last, times[-1])

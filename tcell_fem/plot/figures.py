@@ -3,11 +3,13 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 from io import BytesIO
+from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
+from PIL.PngImagePlugin import PngInfo
 
 from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity
@@ -18,6 +20,7 @@ from tcell_fem.plot.slices import field_slice
 
 WIDTH = 11.4  # inches
 _MOST_ARMS = 4
+_MARK = "tcell-fem"
 
 
 def flux_figure(result: Result) -> bytes:
@@ -44,6 +47,15 @@ def maps_figure(result: WithFields) -> bytes:
 
 def sensitivity_figure(result: Result | Sensitivity) -> bytes:
     return _png([partial(parameters.sensitivity, result)], columns=1, height=4.2, left=3.2, right=1.5)
+
+
+def is_ours(path: Path) -> bool:
+    """Whether a file is one of these pictures, and so may be drawn over."""
+    try:
+        with Image.open(path) as image:
+            return image.info.get("Software") == _MARK
+    except OSError:
+        return False
 
 
 def sweep_figure(table: Sweep) -> bytes:
@@ -90,6 +102,7 @@ def _png(
 
 
 def encoded(image: Image.Image) -> bytes:
-    buffer = BytesIO()
-    image.save(buffer, "PNG", compress_level=3)
+    buffer, info = BytesIO(), PngInfo()
+    info.add_text("Software", _MARK)
+    image.save(buffer, "PNG", compress_level=3, pnginfo=info)
     return buffer.getvalue()

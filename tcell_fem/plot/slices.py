@@ -39,6 +39,8 @@ def plane(result: WithFields, normal: str | None = None, offset: float | None = 
     mesh, release = result.fields.mesh, result.study.cells.release
     if normal not in (None, "x", "y", "z"):
         raise InputError(f'normal must be "x", "y" or "z", not {normal!r}')
+    if isinstance(offset, str):
+        raise InputError(f"give the offset as a number in the study's units, not {offset!r}")
     low, high = _bounds(mesh)
     axis = "xyz".index(normal) if normal else int(np.argmin((high - low) * [1.1, 1.05, 1]))
     if offset is None and mesh.radial:
@@ -62,9 +64,12 @@ def field_slice(
     *,
     normal: str | None = None,
     offset: float | None = None,
-    norm: Normalize | None = None,
+    norm: Normalize | str | None = None,
 ) -> Axes:
-    """A section through a field, a map, "bound" or "activated". `snapshot` is by default the middle one."""
+    """A section through a field, a map, "bound" or "activated". `snapshot` is by default the middle one.
+
+    `norm` is matplotlib's, or "log" or "linear".
+    """
     fields, units = result.fields, result.study.units
     snapshot = len(fields.times) // 2 if snapshot is None else snapshot
     section = plane(result, normal, offset)
@@ -73,7 +78,9 @@ def field_slice(
     values = values * shown.factor
     length = length_unit(units, np.ptp(section.extent.reshape(2, 2), axis=1).max())
 
-    ax, norm = axes(ax), norm or scale(values, log=shown.log)
+    ax = axes(ax)
+    if not isinstance(norm, Normalize):
+        norm = scale(values, log=shown.log if norm is None else norm == "log")
     image = ax.imshow(
         floored(values, norm),
         COLOURMAP,
