@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 import tcell_fem
-from tcell_fem.cli.session import FAILURE, progress_bar, read_study, reporting
+from tcell_fem.cli.harness import FAILURE, progress_bar, read_study, reporting
 from tcell_fem.errors import InputError
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, rich_markup_mode=None, pretty_exceptions_enable=False)

@@ -30,6 +30,7 @@ _GOOD_ERROR, _GOOD_QUALITY = 3e-3, 0.01  # an attempt that meets these is the la
 _MAX_ERROR = 0.02
 _CELLS_PER_CUBE = 8.5  # regular tetrahedra in a cube with the same edge
 _MAX_SECONDS = 3600
+_INSTALL = 'it is a surface, and meshing one needs pytetwild; in a clone of tcell-fem, run: pip install ".[surface]"'
 _REPAIR = "remove its self-intersections and very thin parts, or mesh its volume with another program"
 
 
@@ -101,9 +102,7 @@ def _key(surface: Surface, options: _Options) -> str:
     try:
         version = metadata.version("pytetwild")
     except metadata.PackageNotFoundError:
-        raise InputError(
-            'it is a surface, and meshing one needs pytetwild; in a clone of tcell-fem, run: pip install ".[surface]"'
-        ) from None
+        raise InputError(_INSTALL) from None
     settings = json.dumps([version, options, len(surface.points)]).encode()
     return hashlib.sha256(settings + surface.points.tobytes() + surface.triangles.tobytes()).hexdigest()
 
@@ -122,6 +121,8 @@ def _run_mesher(surface: Surface, options: _Options) -> tuple[Array, Array]:
         raise InputError("meshing did not end in an hour; simplify the surface, or choose a larger size") from None
     except subprocess.CalledProcessError as error:
         last = error.stderr.decode(errors="replace").strip().rpartition("\n")[2] or f"exit code {error.returncode}"
+        if last.startswith(("ImportError", "ModuleNotFoundError")):
+            raise InputError(f"{_INSTALL} ({last})") from None
         raise _Failure(last) from None
     except OSError as error:
         raise InputError(f"the mesher could not run ({error}); check that TMPDIR is writable and not full") from None
