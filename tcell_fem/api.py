@@ -3,9 +3,10 @@
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from itertools import count
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity, sensitivity
@@ -19,17 +20,20 @@ from tcell_fem.io import result_folder, xdmf
 from tcell_fem.io.sweep_table import SweepTable
 from tcell_fem.model import Geometry, Study, Units
 
+if TYPE_CHECKING:
+    from tcell_fem.plot.report import Delegate
+
 Progress = Callable[[float], None]
 
 
 def run(study: Study, out: str | Path, *, report: bool = True, progress: Progress | None = None) -> Result:
     """`simulate`, streaming the fields into the result folder `out`. An earlier result there is replaced whole."""
-    return _save(lambda store: simulate(study, store=store, progress=progress), Path(out), report)
+    return fill_folder(partial(simulate, study, progress=progress), Path(out), report)
 
 
 def save_result(result: Result, out: str | Path, *, report: bool = True) -> None:
     """Write a result that is already computed as the folder that `run` would have."""
-    _save(lambda store: result, Path(out), report)
+    fill_folder(lambda store: result, Path(out), report)
 
 
 def sweep(
@@ -106,17 +110,23 @@ def inspect_mesh(geometry: Geometry, units: Units, out: Path | None) -> dict[str
     return describe(mesh) | {"unit": units.length, "saved_unit": unit if out else None, "warnings": list(notes)}
 
 
-def _save(compute: Callable[[Any], Result], out: Path, report: bool) -> Result:
-    with result_folder.staging(out) as folder, xdmf.writing(folder) as store:
-        result = compute(store)
-        xdmf.finish(folder, store, result.fields)
+def fill_folder(compute: Callable[..., Result], out: Path, report: bool, delegate: "Delegate | None" = None) -> Result:
+    """`compute` is called with the `store` for its fields."""
+    with result_folder.staging(out) as folder:
+        with xdmf.writing(folder) as store:
+            result = compute(store=store)
+            xdmf.finish(folder, store, result.fields)
         result_folder.write_tables(folder, result)
         try:
             from tcell_fem.plot.report import write_pictures
 
-            write_pictures(result, folder, report=report)
+            write_pictures(_reading_from(folder, result), folder, report=report, delegate=delegate)
         except OSError:
             raise
         except Exception as error:  # the numbers may have taken hours, and pictures can be drawn again
             announce((f"the result is saved without all its pictures ({error!r}); `tcell-fem report` tries again",))
-    return replace(result, fields=xdmf.read_fields(out, result.fields.arms))
+    return _reading_from(out, result)
+
+
+def _reading_from(folder: Path, result: Result) -> Result:
+    return replace(result, fields=xdmf.read_fields(folder, result.fields.arms))

@@ -1,6 +1,7 @@
 """The commands, as a user meets them."""
 
 import json
+import shutil
 import subprocess
 import sys
 
@@ -19,6 +20,18 @@ def test_run_prints_what_it_saves(cli, tmp_path):
     assert (tmp_path / "out/flux.png").exists() and not (tmp_path / "out/report.html").exists()
     assert cli("report", "out").code == 0 and (tmp_path / "out/report.html").exists()
     assert cli("stats", "out/summary.json", "--json").json["outcomes"] == summary["outcomes"]
+
+
+def test_figures_are_the_same_whichever_process_draws_them(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("TCELL_FEM_THREADS", "1")
+    assert cli("run", "radial.toml", "--out", "alone").code == 0
+    monkeypatch.setenv("TCELL_FEM_THREADS", "2")
+    with monkeypatch.context() as patch:
+        patch.setattr("tcell_fem.plot.report.further_figures", lambda result: pytest.fail("drawn here"))
+        assert cli("run", "radial.toml", "--out", "assisted").code == 0
+    monkeypatch.setattr(sys, "executable", shutil.which("false"))
+    assert cli("run", "radial.toml", "--out", "let down").code == 0
+    assert len({(tmp_path / out / "report.html").read_bytes() for out in ("alone", "assisted", "let down")}) == 1
 
 
 def test_stats_shows_times_in_model_units_and_hours(cli):
@@ -87,6 +100,21 @@ def test_a_saved_mesh_reads_back_with_its_tags(cli):
     built = cli("stats", "study.toml", *box, "--json").json
     read = cli("stats", "study.toml", *box, "--set", 'geometry={file = "box.vtu", unit = "1 mm"}', "--json").json
     assert read["exit_by_patch"]["xmin"] == pytest.approx(built["exit_by_patch"]["xmin"], rel=1e-9)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_a_request_to_stop_is_not_lost_in_a_finaliser():
+    code = """
+import signal, time, tcell_fem.cli
+tcell_fem.cli._stop_in_good_order()
+class Doomed:
+    def __del__(self):
+        signal.raise_signal(signal.SIGTERM)
+Doomed()
+for _ in range(500):
+    time.sleep(0.01)
+"""
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 143
 
 
 def test_help_imports_nothing_slow():

@@ -1,5 +1,6 @@
 """The commands and their options."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -59,9 +60,13 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Step every field in time; save fluxes, fields and a report."""
-    with reporting(study), progress_bar() as progress:
+    from tcell_fem.cli.assistant import assistant
+
+    with reporting(study), progress_bar() as progress, assistant(wanted=report) as delegate:
         loaded = read_study(study, settings)
-        result = tcell_fem.run(loaded, out, report=report, progress=progress)
+        from tcell_fem.api import fill_folder
+
+        result = fill_folder(partial(tcell_fem.simulate, loaded, progress=progress), out, report, delegate)
     if not as_json:
         _display().statistics(result)
     _finish(as_json, result.to_dict(), f"Saved in {out}; open {out / ('report.html' if report else 'flux.png')}")

@@ -1,8 +1,10 @@
 """The pictures of a result folder, and the one page that holds them all."""
 
 import base64
+from collections.abc import Callable
 from importlib.resources import files
 from pathlib import Path
+from typing import Any
 
 import matplotlib
 import tomli_w
@@ -13,28 +15,39 @@ from tcell_fem.plot import figures, movie
 from tcell_fem.plot.style import duration, short
 from tcell_fem.version import __version__
 
+_STYLE: Any = {"axes.titley": 1.02}  # spares each title a search for what it might overlap
 
-@matplotlib.rc_context({"axes.titley": 1.02})  # spares each title a search for what it might overlap
-def write_pictures(result: Result, folder: Path, *, report: bool = True) -> None:
+Delegate = Callable[[Path], Callable[[], dict[str, bytes]]]  # begins `further_figures` of a folder somewhere else
+
+
+@matplotlib.rc_context(_STYLE)
+def write_pictures(result: Result, folder: Path, *, report: bool = True, delegate: Delegate | None = None) -> None:
     """flux.png; and with `report`, every other picture and report.html."""
+    delegated = delegate(folder) if delegate and report else dict
     pictures = {"flux": figures.flux_figure(result)}
     if report:
-        pictures |= {"occupancy": figures.occupancy_figure(result), "maps": figures.maps_figure(result)}
-        if result.outcomes[result.study.focus].mean_time:
-            pictures["sensitivity"] = figures.sensitivity_figure(result)
-        if result.fields.times.any():
-            pictures["profiles"] = figures.profiles_figure(result)
+        frames = movie.frames(result) if len(result.fields.times) else []
+        if frames:
+            with replacing(folder / "evolution.gif") as scratch:
+                movie.write_gif(frames, scratch)
+        stills = [figures.encoded(frame) for frame in frames]
+        pictures |= delegated() or further_figures(result)
+        with replacing(folder / "report.html") as scratch:
+            scratch.write_text(_page(result, pictures, stills), encoding="utf-8")
     for name, picture in pictures.items():
         with replacing(folder / f"{name}.png") as scratch:
             scratch.write_bytes(picture)
-    if not report:
-        return
-    frames = movie.frames(result) if len(result.fields.times) else []
-    if frames:
-        with replacing(folder / "evolution.gif") as scratch:
-            movie.write_gif(frames, scratch)
-    with replacing(folder / "report.html") as scratch:
-        scratch.write_text(_page(result, pictures, [figures.encoded(frame) for frame in frames]), encoding="utf-8")
+
+
+@matplotlib.rc_context(_STYLE)
+def further_figures(result: Result) -> dict[str, bytes]:
+    """The report's figures other than the flux and the movie."""
+    pictures = {"occupancy": figures.occupancy_figure(result), "maps": figures.maps_figure(result)}
+    if result.outcomes[result.study.focus].mean_time:
+        pictures["sensitivity"] = figures.sensitivity_figure(result)
+    if result.fields.times.any():
+        pictures["profiles"] = figures.profiles_figure(result)
+    return pictures
 
 
 def _page(result: Result, pictures: dict[str, bytes], frames: list[bytes]) -> str:
