@@ -29,6 +29,8 @@ JOBS = {
     "`stats`, 500k": f"stats hotspot.json {BALL_500K}",
     "`run`, three snapshots, 50k": f"{RUN} {BALL_50K}",
     "`run`, three snapshots, 50k, N = 60": f"{RUN} {BALL_50K} --set kinetics.stages=60",
+    "`run` with 30 snapshots, 50k": f"{RUN} {BALL_50K} --set output.times=",
+    "`run` with 30 snapshots, 50k, N = 60": f"{RUN} {BALL_50K} --set output.times= --set kinetics.stages=60",
     "`run`, three snapshots, 500k": f"{RUN} {BALL_500K}",
 }
 

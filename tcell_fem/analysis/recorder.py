@@ -1,5 +1,7 @@
 """Turning the solver's states into physical densities, one snapshot at a time."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from tcell_fem.analysis.adapt import Solution
@@ -10,12 +12,14 @@ from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.radial_space import RadialSpace, lobatto
 from tcell_fem.fem.reference_cell import reference_cell
 from tcell_fem.fem.space import Sample
+from tcell_fem.fem.system import MASS
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.tetrahedron import NODES, shape_values
 from tcell_fem.model import Study
 from tcell_fem.solvers.implicit import arm_rows
 
 MAX_BYTES, MAX_IN_MEMORY = 50e9, 4e9
+_AT_ONCE = 16  # fields that one pass over the basis makes
 _RUNS = 4  # to a shell, so that straight lines between the saved points look like the profile
 _INSET = 1e-9  # a density is read this far inside each cell, where it has one value
 
@@ -34,9 +38,10 @@ class Recorder:
         terms = [self.problem.layout.terms[arm.term] for arm in self.system.rates.arms]
         densities = np.array([self.problem.coefficients(term, space.mesh, sample) for term in terms])
         numbers = _split_at_jumps(numbers, densities)
-        self._cell, self._node = np.divmod(np.unique(numbers, return_index=True)[1], numbers.shape[1])
-        self.densities = densities[:, self._cell, self._node]
-        self.mesh = _field_mesh(self.problem, numbers, np.array([self._at_points(axis) for axis in space.nodes.T]).T)
+        first = np.unique(numbers, return_index=True)[1]
+        self._sources = space.dofs.take(first) if self._from_dofs is None else first
+        self.densities = densities.reshape(len(terms), -1)[:, first]
+        self.mesh = _field_mesh(self.problem, numbers, np.array([self._interpolate(axis) for axis in space.nodes.T]).T)
 
         size = 8 * snapshots * len(self.mesh.points) * (1 + sum(arm.stages for arm in study.all_arms))
         if size > (limit := MAX_IN_MEMORY if store is None else MAX_BYTES):
@@ -54,54 +59,64 @@ class Recorder:
         """`basis` holds the vectors that a projected state is made of."""
         snapshot, totals = len(self.times), self.system.operators.totals
 
-        def unknowns(row: int) -> Array:
-            return state[row] if basis is None else state[row] @ basis
+        def unknowns(rows: list[int]) -> Iterator[Array]:
+            for start in range(0, len(rows), _AT_ONCE):
+                part = state[rows[start : start + _AT_ONCE]]
+                yield from part if basis is None else part @ basis
 
-        free = self._at_points(self.problem.nodal(unknowns(0)))
-        self.store[snapshot_path(snapshot, "free")] = free
-        if time > 0 and totals[1] @ unknowns(0) > 1e-9:
+        def save(name: str, values: Array) -> None:
+            self.store[snapshot_path(snapshot, name)] = values
+
+        (density,) = unknowns([0])
+        save("free", free := self._at_points(density))
+        if time > 0 and totals[MASS] @ density > 1e-9:
             self.undershoot = max(self.undershoot, float(-free.min() / free.max()))
-        for spec, (arm, stages, absorbed), density in zip(
-            self.study.all_arms, arm_rows(self.system), self.densities, strict=True
-        ):
-            rows = dict(enumerate(range(stages.start, stages.stop))) | ({spec.stages - 1: absorbed} if absorbed else {})
-            for stage, name in enumerate(stage_names(spec)):
-                bound = np.zeros(len(free))
-                if stage in rows:
-                    u = arm.rate * unknowns(rows[stage])
-                    bound = self._with_total(density * self._at_points(self.problem.nodal(u)), totals[arm.term] @ u)
-                self.store[snapshot_path(snapshot, name)] = bound
+        arms = zip(self.study.all_arms, arm_rows(self.system), self.densities, strict=True)
+        for spec, (arm, stages, absorbed), apcs in arms:
+            names, binding = stage_names(spec), arm.rate * apcs
+            rows = dict(zip(names, range(stages.start, stages.stop), strict=False))
+            rows |= {names[-1]: absorbed} if absorbed else {}
+            for name, u in zip(rows, unknowns(list(rows.values())), strict=True):
+                save(name, self._with_total(binding * self._at_points(u), arm.rate * (totals[arm.term] @ u)))
+            for name in sorted(set(names) - set(rows)):  # stages that no cell can reach
+                save(name, np.zeros(len(free)))
         self.times.append(time)
 
     def fields(self) -> Fields:
         return Fields(self.mesh, self.study.all_arms, np.array(self.times), self.maps, self.store)
 
-    def _at_points(self, nodal: Array) -> Array:
-        dofs = self.problem.space.dofs
+    def _at_points(self, unknowns: Array) -> Array:
+        return self._interpolate(self.problem.nodal(unknowns) if len(unknowns) < self.problem.space.size else unknowns)
+
+    def _interpolate(self, nodal: Array) -> Array:
         if self._from_dofs is None:
-            return nodal[dofs[self._cell, self._node]]
-        return (nodal[dofs] @ self._from_dofs.T)[self._cell, self._node]
+            return nodal.take(self._sources)
+        return (nodal[self.problem.space.dofs] @ self._from_dofs.T).take(self._sources)
 
     def _with_total(self, values: Array, total: float) -> Array:
         """Nodal values of w·u miss the product's integral by the interpolation error, which one factor restores."""
-        missing, present = total - self.mesh.weights @ values, self.mesh.weights @ np.abs(values)
-        return values + np.abs(values) * (missing / present) if present > abs(missing) else values
+        sizes = np.abs(values)
+        missing, present = total - self.mesh.weights @ values, self.mesh.weights @ sizes
+        if present > abs(missing):
+            sizes *= missing / present
+            values += sizes
+        return values
 
     def _maps(self, solution: Solution) -> dict[str, Array]:
         expansion, maps = solution.expansion, {}
-        density = self._at_points(self.problem.nodal(expansion.density[0]))
+        density = self._at_points(expansion.density[0])
         for spec, arm, relative in zip(self.study.all_arms, self.system.rates.arms, self.densities, strict=True):
             maps[f"apc_{spec.name}"] = relative * (spec.density if isinstance(spec.density, float) else 1.0)
             if arm.output is None or expansion.moments(arm.output).mean_time is None:
                 continue
             chance, first = self.problem.nodal(expansion.adjoints[:2, arm.output])
-            maps[f"release_probability_{spec.name}"] = self._at_points(chance)
+            maps[f"release_probability_{spec.name}"] = self._interpolate(chance)
             maps[f"release_mean_time_{spec.name}"] = (
-                self._at_points(self._ratio(first, chance)) * expansion.series.scale
+                self._interpolate(self._ratio(first, chance)) * expansion.series.scale
             )
             # More APCs at x bind more of the time spent there, and gain only the cells that would not have activated.
             binding = spec.binding * arm.chain.response(0.0).activated
-            maps[f"gain_{spec.name}"] = binding * density * (1 - self._at_points(chance))
+            maps[f"gain_{spec.name}"] = binding * density * (1 - self._interpolate(chance))
         return maps
 
     def _ratio(self, above: Array, below: Array) -> Array:
