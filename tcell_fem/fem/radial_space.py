@@ -24,7 +24,7 @@ class Lobatto(ElementH1):
     refdom = RefLine
 
     def __init__(self, degree: int, bubbles: int = 0) -> None:
-        self.nodes = np.concatenate([[0.0, 1.0], Legendre.basis(degree, domain=[0, 1]).deriv().roots()])
+        self.nodes = np.concatenate([[0.0, 1.0], Legendre.basis(degree, domain=[0, 1]).deriv().roots().real])
         columns = np.linalg.inv(np.polynomial.legendre.legvander(2 * self.nodes - 1, degree)).T
         self.functions = [Legendre(column, domain=[0, 1]) for column in columns]
         self.functions += [Legendre.basis(degree + k, domain=[0, 1]).integ(lbnd=0) for k in range(bubbles)]
