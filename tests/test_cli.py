@@ -78,6 +78,12 @@ def test_verify_agrees_and_shows_the_order(cli):
     assert "They agree." in cli("verify", "radial.toml").out
 
 
+def test_verify_keeps_its_meshes_small_for_a_thin_ellipsoid(cli):
+    thin = ["--set", 'geometry={shape = "ellipsoid", semi_axes = [3, 2, 0.1]}', "--set", "boundary.kappa=0"]
+    found = cli("verify", "study.toml", "--json", *thin).json
+    assert found["agree"] and found["convergence"][-1]["dofs"] < 30_000
+
+
 def test_verify_exits_with_1_when_they_differ(cli, monkeypatch):
     flux = reference.series_flux
     monkeypatch.setattr(reference, "series_flux", lambda *arguments: 1.1 * flux(*arguments))

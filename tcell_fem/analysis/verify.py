@@ -86,7 +86,7 @@ def verify(study: Study) -> Verification:
 
 def _convergence(study: Study, exact: dict[str, Any]) -> tuple[Level, ...]:
     geometry, levels = study.geometry, list[Level]()
-    radius = geometry.radius or (geometry.semi_axes and min(geometry.semi_axes))
+    radius = geometry.radius or (geometry.semi_axes and float(np.cbrt(np.prod(geometry.semi_axes))))
     if not radius:
         return ()
     name = study.focus if exact[study.focus].mean_time else max(exact, key=lambda name: exact[name].probability)
