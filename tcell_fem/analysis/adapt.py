@@ -22,7 +22,7 @@ from tcell_fem.solvers.moments import Expansion, expand
 AIM = 0.6  # of rtol: at the edge of an absorbing patch, the estimate is about a third too low
 MAX_ROUNDS = 40
 MAX_GROWTH = 3.0
-FAINTEST = 1e-100
+FAINTEST = 1e-100  # the smallest chance of loss or exit that a radial mesh is refined for
 EARLY_FLUX = 2.0  # times rtol: the error allowed in a flux at an early time, relative to its peak
 FIRST_OF = 5.0  # times rtol: the error allowed in the number of cells that have activated when the first is due
 

@@ -43,7 +43,7 @@ def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
     if mesh is None:
         mesh = _radial(study) if study.geometry.shape == "radial" else build_mesh(study.geometry, study.units, max_dofs)
     layout, _ = split(study, patches_of(mesh))
-    coefficients = Coefficients(_terms(layout), mesh, study.units)
+    coefficients = Coefficients(layout.integrals, mesh, study.units)
     extent = 2 * mesh.radii[-1] if isinstance(mesh, RadialMesh) else mesh.extent.max()
     notes = (*mesh.notes, *size_warnings(extent, study.units), *coefficients.notes)
     if isinstance(release := study.cells.release, float) and release != 1:
@@ -60,10 +60,6 @@ def prepare(study: Study, mesh: Mesh | None = None) -> Domain:
     return Domain(mesh, layout, coefficients, notes)
 
 
-def _terms(layout: Layout) -> list[Term]:
-    return [*layout.terms, layout.release] if isinstance(layout.release, Term) else list(layout.terms)
-
-
 def _radial(study: Study) -> RadialMesh:
     radius, size = study.geometry.radius, study.geometry.size
     assert radius is not None
@@ -75,7 +71,7 @@ def _radial(study: Study) -> RadialMesh:
         raise InputError(
             f"is {release:g} from the centre, outside the radius of {radius:g}; move it in", "cells.release"
         )
-    factors = [factor for term in _terms(layout) for factor in term.factors]
+    factors = [factor for term in layout.integrals for factor in term.factors]
     jumps = find_jumps([profile for factor in factors for profile in _profiles(factor, radius)], radius)
     return radial_mesh(radius, jumps, release, size)
 

@@ -28,6 +28,10 @@ def snapshot_path(snapshot: int, name: str) -> str:
     return f"snapshots/{snapshot}/{name}"
 
 
+def map_path(name: str) -> str:
+    return f"maps/{name}"
+
+
 def stage_names(arm: Arm) -> list[str]:
     return [f"{arm.name}_{stage}" for stage in range(1, arm.stages + 1)]
 
@@ -105,7 +109,7 @@ class Fields:
     def values(self, name: str, snapshot: int | None = None) -> Array:
         """A field at the mesh's points. `snapshot` is an index into `times`; a map needs none."""
         if name in self.maps:
-            return np.asarray(self.store[f"maps/{name}"])
+            return np.asarray(self.store[map_path(name)])
         activated = [stage_names(arm)[-1] for arm in self.arms if arm.activates]
         sums = {"activated": activated, "bound": [other for other in self.names[1:] if other not in activated]}
         if name not in self.names and name not in sums:

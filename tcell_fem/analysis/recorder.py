@@ -5,7 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from tcell_fem.analysis.adapt import Solution
-from tcell_fem.analysis.fields import FieldMesh, Fields, Store, evenly_spaced_shapes, snapshot_path, stage_names
+from tcell_fem.analysis.fields import (
+    FieldMesh,
+    Fields,
+    Store,
+    evenly_spaced_shapes,
+    map_path,
+    snapshot_path,
+    stage_names,
+)
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.fem.assemble import Discretisation
@@ -53,7 +61,7 @@ class Recorder:
         maps = self._maps(solution)
         self.maps = tuple(maps)
         for name, values in maps.items():
-            self.store[f"maps/{name}"] = values
+            self.store[map_path(name)] = values
 
     def record(self, time: float, state: Array, basis: Array | None = None) -> None:
         """`basis` holds the vectors that a projected state is made of."""

@@ -40,10 +40,8 @@ class Discretisation:
 
 
 def assemble(space: Space, layout: Layout, coefficients: Coefficients) -> Discretisation:
-    spread = isinstance(layout.release, Term)
-    in_cells = [term for term in layout.terms if term.patch is None]
-    in_cells += [layout.release] if spread and layout.release not in in_cells else []
-    release = None if spread else point_load(space, layout.release)
+    in_cells = [term for term in layout.integrals if term.patch is None]
+    release = None if isinstance(layout.release, Term) else point_load(space, layout.release)
 
     absorbing = np.zeros((len(layout.absorbing), space.size))
     for share, patch in zip(absorbing, layout.absorbing, strict=True):

@@ -19,7 +19,7 @@ from tcell_fem.model.quantities import LARGEST
 class Coefficients:
     """Evaluates fields on a mesh and on its refinements. Cell tables are read and smoothed once, here."""
 
-    def __init__(self, terms: list[Term], mesh: Mesh, units: Units) -> None:
+    def __init__(self, terms: Iterable[Term], mesh: Mesh, units: Units) -> None:
         self.notes: list[str] = []
         self._densities: dict[CellDensity, Any] = {}
         for factor in (factor for term in terms for factor in term.factors):

@@ -43,6 +43,12 @@ class Layout(NamedTuple):
     absorbing: tuple[int, ...]  # patches
     release: Any  # a point, or the Term whose coefficient is the initial density
 
+    @property
+    def integrals(self) -> tuple[Term, ...]:
+        """The terms, and the release too if it is a density that none of them has."""
+        spread = isinstance(self.release, Term) and self.release not in self.terms
+        return (*self.terms, self.release) if spread else self.terms
+
 
 def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None = None) -> tuple[Layout, Rates]:
     """`multipliers` scale whole fields, by study key."""

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tcell_fem.analysis.fields import FieldMesh, Fields, snapshot_path
+from tcell_fem.analysis.fields import FieldMesh, Fields, Store, map_path, snapshot_path
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model import Arm
@@ -19,7 +19,7 @@ _MESH = ("points", "cells", "regions", "weights")
 
 
 @contextmanager
-def writing(folder: Path) -> Iterator[h5py.File]:
+def writing(folder: Path) -> Iterator[Store]:
     """The store that snapshots stream into.
 
     Python does the writing, because HDF5's own driver can crash the process when the disk is full.
@@ -80,9 +80,10 @@ class _Checked:
 
 def finish(folder: Path, store: Any, fields: Fields) -> None:
     """Add the mesh, and the fields themselves unless they were streamed here; then describe it all in XDMF."""
-    mesh = fields.mesh
+    mesh, maps = fields.mesh, {name: map_path(name) for name in fields.maps}
+    snapshots = [_paths(fields, snapshot) for snapshot in range(len(fields.times))]
     if fields.store is not store:
-        for path in _paths(fields, *range(len(fields.times))).values():
+        for path in (path for paths in [*snapshots, maps] for path in paths.values()):
             store[path] = fields.store[path]
     drawn = np.column_stack([mesh.cells[:, :-1].ravel(), mesh.cells[:, 1:].ravel()]) if mesh.radial else mesh.cells
     for name in _MESH:
@@ -96,7 +97,7 @@ def finish(folder: Path, store: Any, fields: Fields) -> None:
     series = ET.SubElement(
         ET.SubElement(root, "Domain"), "Grid", Name="fields", GridType="Collection", CollectionType="Temporal"
     )
-    for snapshot, time in enumerate(fields.times.tolist() or [0.0]):
+    for time, paths in zip(fields.times.tolist() or [0.0], snapshots or [{}], strict=True):
         grid = ET.SubElement(series, "Grid", Name="fields", GridType="Uniform")
         kind = (
             {"TopologyType": "Polyline", "NodesPerElement": "2"} if mesh.radial else {"TopologyType": "Tetrahedron_10"}
@@ -105,7 +106,7 @@ def finish(folder: Path, store: Any, fields: Fields) -> None:
         _item(topology, "mesh/segments" if mesh.radial else "mesh/cells", drawn.shape, "Int")
         _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh/points", mesh.points.shape)
         ET.SubElement(grid, "Time", Value=repr(time))
-        for (name, _), path in _paths(fields, *([snapshot] if len(fields.times) else [])).items():
+        for name, path in [*paths.items(), *maps.items()]:
             _item(
                 ET.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"),
                 path,
@@ -137,9 +138,9 @@ class _Saved:
         raise InputError("a saved result is read-only")
 
 
-def _paths(fields: Fields, *snapshots: int) -> dict[tuple[str, int], str]:
-    paths = {(name, snapshot): snapshot_path(snapshot, name) for snapshot in snapshots for name in fields.names}
-    return paths | {(name, -1): f"maps/{name}" for name in fields.maps}
+def _paths(fields: Fields, snapshot: int) -> dict[str, str]:
+    """Where each field of one snapshot is stored, by name."""
+    return {name: snapshot_path(snapshot, name) for name in fields.names}
 
 
 def _item(parent: ET.Element, path: str, shape: tuple[int, ...], kind: str = "Float") -> None:

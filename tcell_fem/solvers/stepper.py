@@ -108,6 +108,7 @@ class _Control:
         self.solver_tolerance = max(1e-5 * rtol, 1e-13)
         self.noise = 10 * self.solver_tolerance if operators.is_large else 1e-13
         self.weights = operators.diagonals[MASS]  # the sum of these times |values| is as good as the L1 norm
+        self.couplings = np.abs(operators.totals / self.weights).max(axis=1)  # about each term's largest coefficient
         self.groups = [slice(0, 1), *(rows.stages for rows in meter.rows if rows.arm.chain)]
         self.floors = np.full(len(self.groups), 1e-280)
 
@@ -130,7 +131,7 @@ class _Control:
             if (output := rows.arm.output) is not None and (duration := self.durations[output]) > 0:
                 span = min(duration + time, 1e15 * time)  # a flux that lasts this long adds its share of probability
                 floor = self.negligible[output] / span * (duration / (duration + time)) ** 2
-                coupling = np.abs(self.meter.operators.totals[rows.arm.term] / self.weights).max()
+                coupling = self.couplings[rows.arm.term]
                 rounding = self.noise * rows.arm.rate * coupling * rows.activation(np.abs(step.state) @ self.weights)
                 allowed = abs(fluxes[output]) + floor + rounding / self.tolerance + 1e-300
                 worst = max(worst, abs(step.fluxes[-1, output]) / allowed)
