@@ -45,12 +45,17 @@ class Shortfall(NamedTuple):
 
     def parts(self) -> Array:
         """(cells,): how many each would have to become, to meet the aim with errors that are equal."""
-        low, high = np.log(self.indicators.max() + 1e-300) - np.array([80.0, 0.0])
-        for _ in range(20):
+        power, largest = 3 / (self.order + 3), self.indicators.max() + 1e-300
+        powers = (self.indicators / largest) ** power
+        ascending, ascending_powers = np.sort(self.indicators), np.sort(powers)
+        below, above = np.append(0, ascending.cumsum()), np.append(ascending_powers[::-1].cumsum()[::-1], 0)
+        low, high = -80.0, 0.0
+        for _ in range(20):  # cells under the level keep their errors, and the others' parts each have that much
             level = np.exp(middle := (low + high) / 2)
-            parts = np.maximum(self.indicators / level, 1) ** (3 / (self.order + 3))
-            low, high = (middle, high) if np.minimum(self.indicators, parts * level).sum() < 1 else (low, middle)
-        return parts
+            kept = np.searchsorted(ascending, level * largest)
+            error = below[kept] + largest * level ** (1 - power) * above[kept]
+            low, high = (middle, high) if error < 1 else (low, middle)
+        return np.maximum(powers / level**power, 1)
 
     def growth(self) -> float:
         """About how many times the cells that takes."""
