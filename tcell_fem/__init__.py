@@ -23,11 +23,24 @@ if TYPE_CHECKING:
     from tcell_fem.ensembles.sweep import Sweep
     from tcell_fem.io.result_folder import load_result
     from tcell_fem.io.study_file import load
-    from tcell_fem.model import Apc, Arm, Boundary, Cells, Geometry, Kinetics, Output, Solver, Study, Units
+    from tcell_fem.model import (
+        Apc,
+        Arm,
+        Boundary,
+        Cells,
+        Circulation,
+        Geometry,
+        Kinetics,
+        Output,
+        Site,
+        Solver,
+        Study,
+        Units,
+    )
 
 # Each name is imported when it is first used, so that the command line starts quickly.
 _HOMES = {
-    "model": "Apc Arm Boundary Cells Geometry Kinetics Output Solver Study Units",
+    "model": "Apc Arm Boundary Cells Circulation Geometry Kinetics Output Site Solver Study Units",
     "analysis.fields": "Fields",
     "analysis.results": "Result Statistics",
     "analysis.sensitivity": "Sensitivity sensitivity",
@@ -45,6 +58,7 @@ __all__ = [
     "Arm",
     "Boundary",
     "Cells",
+    "Circulation",
     "Fields",
     "Geometry",
     "InputError",
@@ -52,6 +66,7 @@ __all__ = [
     "Output",
     "Result",
     "Sensitivity",
+    "Site",
     "Solver",
     "SolverError",
     "Statistics",

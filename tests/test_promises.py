@@ -60,6 +60,8 @@ ATTRIBUTES = {
     "Boundary": "kappa patches",
     "Solver": "rtol method max_dofs",
     "Output": "times searchers",
+    "Circulation": "entry loss sites",
+    "Site": "name entry residence changes",
     "Statistics": "study outcomes exit_by_patch specificity contact_time mesh accuracy warnings",
     "Result": "stepping first_of sensitivity flux fields",
     "Fields": "mesh times maps",

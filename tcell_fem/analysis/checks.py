@@ -16,7 +16,6 @@ from tcell_fem.analysis.results import Snapshot, percent
 from tcell_fem.analysis.statistics import NOTED, outcome
 from tcell_fem.analysis.steering import Findings, Target, allowance
 from tcell_fem.arrays import Array
-from tcell_fem.fem.terms import Term
 from tcell_fem.model import Study
 from tcell_fem.solvers.moments import expand
 
@@ -120,7 +119,7 @@ def check_snapshots(
         elements, saving = found.elements / sizes, found.saving / sizes
         errors = (elements + saving).sum(axis=1)
         few = (found.cells < GONE * most * [1, 1, 0]) | ((found.cells < FEW * most) & (found.exposure < REMOTE))
-        spike = time == 0 and not isinstance(problem.layout.release, Term)
+        spike = time == 0 and not problem.layout.is_spread
         errors[0] = max(errors[0], 2.0 * spike)
         snapshots.append(Snapshot(time, dict(zip(KINDS, errors.tolist(), strict=True))))
         verdicts.append(np.where(errors <= allowed, "", np.where(few, "few", "spike" if spike else "short")))
@@ -168,7 +167,7 @@ def _snapshot_notes(
     if (few := named("few"))[1]:
         yield f"there are too few {few[1]} cells in {few[0]} for this mesh to resolve where they are"
     if named("spike")[1]:
-        yield "the snapshot at t = 0 shows the point of release as a spike that rings, since no mesh can hold a point"
+        yield "the snapshot at t = 0 shows the release as a spike that rings, since no mesh can hold a point or a sheet"
 
 
 def _target(

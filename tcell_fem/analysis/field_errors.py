@@ -12,6 +12,7 @@ from tcell_fem.analysis.saved_mesh import interpolation
 from tcell_fem.arrays import Array
 from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.space import Block, BlockMaker
+from tcell_fem.fem.system import MASS
 from tcell_fem.fem.terms import Term
 from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import in_threads
@@ -37,11 +38,12 @@ class Misplaced(NamedTuple):
 def misplaced(next_degree: NextDegree, own: Evolution, richer: Evolution, precision: DTypeLike) -> Iterator[Misplaced]:
     """For each snapshot in turn. `precision` is that of the arithmetic."""
     problem = next_degree.problem
-    terms = [problem.layout.terms[arm.term] for arm in next_degree.rates.arms]
+    terms = [problem.layout.terms[term] for term in (MASS, *(arm.term for arm in next_degree.rates.arms))]
     blocks = list(in_threads(lambda make: _Densities(problem, terms, make, precision), problem.space.cell_blocks()))
     where, count = blocks[0].where, len(problem.space.dofs)
     tables = [shapes(where).T.astype(precision) for shapes in (problem.space.shapes, next_degree.shapes)]
-    means = sum(block.totals for block in blocks) / problem.volume
+    totals = np.sum([block.totals for block in blocks], axis=0)
+    means = totals / totals[0]
 
     step = max(1, _VALUES_AT_ONCE // (own.kinds.shape[1] * int(next_degree.dofs.max())))
     for some in (slice(start, start + step) for start in range(0, len(own.kinds), step)):
@@ -60,14 +62,14 @@ def misplaced(next_degree: NextDegree, own: Evolution, richer: Evolution, precis
         for block, integrals in zip(blocks, in_threads(integrate, blocks), strict=True):
             found[..., block.cells] = integrals * (scales * problem.volume)
         found[0] *= L1_SATURATION * next_degree.tails
-        found[3] *= np.append(1.0, np.repeat(means, 2))[used, None]
+        found[3] *= means[(used + 1) // 2, None]
         by_kind = (np.where(used == 0, 0, 2 - used % 2) == np.arange(len(KINDS))[:, None]).astype(float)
         for elements, saving, cells, even in (by_kind @ found).swapaxes(0, 1):
             yield Misplaced(elements, saving, cells.sum(axis=1), cells.sum(axis=1) / (even.sum(axis=1) + 1e-300))
 
 
 class _Densities:
-    """Each arm's APC density in a block of cells: at the quadrature points, and at the nodes that are saved."""
+    """The free field's weight and each arm's APC density, in a block: at the quadrature points, and the saved nodes."""
 
     def __init__(self, problem: Discretisation, terms: list[Term], make: BlockMaker, precision: DTypeLike) -> None:
         space, coefficients, block = problem.space, problem.coefficients, make()
@@ -90,24 +92,27 @@ class _Densities:
                 self.totals[arm] += np.sum(fitted * part.weights)
             at_points = coefficients(term, space.mesh, block.sample)
             self.uneven[arm] = at_points * self.weights, at_nodes, missed / block.weights.sum(axis=1)
-        self.weights = self.weights.astype(precision)
+        self.weights, self.weighted = (
+            self.weights.astype(precision),
+            self.uneven.get(0, [self.weights.astype(precision)])[0],
+        )
 
     def integrals(self, rows: Array, own: Array, richer: Array, shapes: Array, richer_shapes: Array) -> Array:
         """(4, snapshots, rows, cells): of the two errors, of the cells, and of the field without its density."""
         found = np.zeros((4, *own.shape[:-1]))
         for place, row in enumerate(rows.tolist()):
             values, better = np.tensordot(own[:, place], shapes, 1), np.tensordot(richer[:, place], richer_shapes, 1)
-            sizes, uneven = np.abs(values), self.uneven.get((row - 1) // 2)
+            sizes, uneven = np.abs(values), self.uneven.get((row + 1) // 2)
             better -= values
             weights = uneven[0] if uneven else self.weights
             found[0, :, place] = np.minimum(
                 *(np.einsum("scq,cq->sc", np.abs(part), weights) for part in (better, values))
             )
-            found[2:, :, place] = np.einsum("scq,cq->sc", sizes, self.weights)
+            found[2:, :, place] = np.einsum("scq,cq->sc", sizes, self.weighted)
             if uneven:
                 saved = np.tensordot(np.tensordot(own[:, place], self.to_nodes, 1) * uneven[1], self.from_nodes, 1)
                 seen = np.abs(saved * self.weights - values * weights).sum(axis=-1)
-                found[1, :, place] = np.maximum(seen, uneven[2] * found[3, :, place])
+                found[1, :, place] = np.maximum(seen, uneven[2] * np.einsum("scq,cq->sc", sizes, self.weights))
                 found[2, :, place] = np.einsum("scq,cq->sc", sizes, weights)
         return found
 

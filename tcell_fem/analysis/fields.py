@@ -54,7 +54,7 @@ class FieldMesh:
     """Ten-node tetrahedra; or, for a radial study, runs of evenly spaced points along the x axis.
 
     Elements of a higher degree are listed too, with the same nodes: the ten-node cells are their parts.
-    A node is repeated where an APC density jumps, so that the bound fields can jump with it.
+    A node is repeated where an APC density or the attraction jumps, so that the fields can jump with it.
     """
 
     points: Array  # (nodes, 3)

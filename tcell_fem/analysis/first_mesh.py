@@ -19,7 +19,7 @@ from tcell_fem.geometry.refine import refine_to
 from tcell_fem.geometry.tags import patches_of
 from tcell_fem.meshing.build import START_CELLS, mesher
 from tcell_fem.meshing.layers import around_point, under_wall
-from tcell_fem.model import CellDensity, Formula, MeshData, Study
+from tcell_fem.model import DataField, Formula, MeshData, Study
 
 CELLS = {2: START_CELLS, 3: 1200}  # to start with, by degree; and
 FEW_CELLS = 500  # at any higher one
@@ -27,6 +27,7 @@ LAYERED = 4  # times fewer, where layers under the wall will multiply them
 MOST_CELLS = 4  # times that: a file with more starts at a lower degree
 DEGREES = {1e-5: 4, 3e-7: 5, 0: 6}  # for a smooth study, by the least rtol that each degree suits
 UNDER_WALL = 4.0  # the ratio of each layer's depth to the next one's
+FIRST_LAYER = 1.5  # its height, over the distance that cells have spread by the first snapshot
 MANY_SEARCHERS = 1000  # the first of more than these is activated in one of its first contacts
 MOST_LAYERS = 6
 NEAR_WALL = 1e-3  # of the domain: a release this close is graded as one on the wall
@@ -59,7 +60,7 @@ def first_mesh(study: Study, evolving: bool) -> TetMesh:
 
 def _is_smooth(study: Study, mesh: TetMesh) -> bool:
     layout, _ = split(study, patches_of(mesh))
-    if any(isinstance(factor.field, CellDensity) for term in layout.integrals for factor in term.factors):
+    if any(isinstance(factor.field, DataField) for term in layout.integrals for factor in term.factors):
         return False
     return not _is_singular(study, mesh) and Coefficients(layout.integrals, mesh, {}).are_smooth(TetSpace(mesh))
 
@@ -67,7 +68,7 @@ def _is_smooth(study: Study, mesh: TetMesh) -> bool:
 def _is_singular(study: Study, mesh: TetMesh) -> bool:
     """Whether the density may be so at an edge or an interface, where many small cells are needed at any degree."""
     layout, _ = split(study, patches_of(mesh))
-    diffusion = layout.terms[DIFFUSION]
+    diffusion = layout.terms[DIFFUSION].at_edges
     if study.geometry.shape is not None:
         return any(isinstance(factor.field, Formula) and factor.field.switches() for factor in diffusion.factors)
     return bool(diffusion.factors) or bool(
@@ -90,7 +91,7 @@ def first_contacts(rates: Rates) -> float:
 def graded_mesh(
     study: Study, mesh: TetMesh, layout: Layout, rates: Rates, coefficients: Coefficients, evolving: bool
 ) -> TetMesh:
-    """Finer around a point release; or, for the early times of a spread one, under a wall that lets cells out."""
+    """Finer around a point release; or, for early times, under a wall at which cells start, or which drains them."""
     space, spread, diffusivity = TetSpace(mesh), math.inf, 0.0
     if evolving:
         diffusivity = mean_diffusivity(space, layout, rates, coefficients)
@@ -99,7 +100,7 @@ def graded_mesh(
             first = min(first, first_contacts(rates))
         spread = _spread(diffusivity, rates, first)
     if not isinstance(layout.release, Term):
-        leaky = layout.absorbing or rates.sinks[rates.exit].any()
+        leaky = layout.absorbing or rates.sinks[rates.exit, layout.walls].any()
         if evolving and leaky:  # the first cells to leave must be resolved too
             distance = np.linalg.norm(nearest_on_wall(mesh, point := np.array(layout.release))[0] - point)
             if NEAR_WALL * mesh.extent.max() < distance < np.median(mesh.diameters):
@@ -110,11 +111,15 @@ def graded_mesh(
     elif evolving and mesh.degree > 2 and study.geometry.shape:
         kappas = dict.fromkeys(layout.absorbing, math.inf)
         for term, weight in zip(layout.terms, rates.passive, strict=True):
-            if term.patch is not None and weight:
+            if isinstance(term.patch, int) and weight:
                 kappas[term.patch] = weight * coefficients.mean(term, space, term.patch) / diffusivity
-        inside = coefficients.mean(layout.release, space)
-        touched = [patch for patch in kappas if coefficients.mean(layout.release, space, patch) > TOUCHING * inside]
-        finer = _layered(mesh, {patch: kappas[patch] for patch in touched}, spread, study.solver.rtol)
+        if layout.is_spread:
+            inside = coefficients.mean(layout.release, space)
+            touched = [p for p in kappas if coefficients.mean(layout.release, space, p) > TOUCHING * inside]
+            needs = _drained(mesh, {patch: kappas[patch] for patch in touched}, spread, study.solver.rtol)
+        else:
+            needs = dict.fromkeys(np.atleast_1d(layout.release.patch or ()).tolist(), FIRST_LAYER * spread)
+        finer = _layered(mesh, needs)
     else:
         return mesh
     return finer if finer.unknowns() <= study.solver.max_dofs else mesh
@@ -173,16 +178,22 @@ def _towards(mesh: TetMesh, point: Array, spread: float, keep_data: bool, budget
     return layered
 
 
-def _layered(mesh: TetMesh, kappas: dict[int, float], spread: float, rtol: float) -> TetMesh:
-    """An element of height h and degree p follows a layer down to a depth of about h/p².
+def _drained(mesh: TetMesh, kappas: dict[int, float], spread: float, rtol: float) -> dict[int, float]:
+    """The height that the elements need under each patch that lets cells out.
 
-    By then a leaky wall has lost the share κh/p² of its flux, and an absorbing one has taken the cells within.
+    One of height h and degree p follows a layer down to a depth of about h/p². By then a leaky wall has lost the share
+    κh/p² of its flux, and an absorbing one has taken the cells within.
     """
     size, reach = float(mesh.extent.min()), mesh.degree**2
     needs = {patch: rtol * reach * (size / 4 if k == math.inf else 7 / k) for patch, k in kappas.items() if k > 0}
     for patch in needs:  # the first snapshot's layer matters if it lacks many cells
         if 6 * spread / size * min(kappas[patch] * spread, 1) > 2 * rtol:
-            needs[patch] = min(needs[patch], 1.5 * spread)
+            needs[patch] = min(needs[patch], FIRST_LAYER * spread)
+    return needs
+
+
+def _layered(mesh: TetMesh, needs: dict[int, float]) -> TetMesh:
+    size = float(mesh.extent.min())
     thickest = min(float(np.median(mesh.diameters)) / UNDER_WALL, size / 6)
     if not (needs := {patch: need for patch, need in needs.items() if need < 2 * thickest}):
         return mesh

@@ -32,16 +32,14 @@ def flux_errors(problem: Discretisation, rates: Rates, own: History, richer: His
     raw, raw_better = own.at(times), richer.at(times)
     misses, slips = (SATURATION * np.abs(raw[k] - raw_better[k]) for k in (0, 1))
     latest = np.array([hump(times, *totals) for totals in zip(raw[1].T, raw_better[1].T, strict=True)])
-    if not isinstance(
-        problem.layout.release, Term
-    ):  # a point rings most at a wall, and its first mesh is graded for the nearest
+    if not problem.layout.is_spread:  # a point or a sheet rings most at a wall, and the first mesh is graded for that
         latest[rates.exit :] = np.inf
     columns = zip(raw[0].T, misses.T, raw[1].T, slips.T, latest, strict=True)
     arrivals = np.array([arrival(times, *each) for each in columns])
     (fluxes, totals, _), (better, _, _) = (causal(rates, arrivals, times, *values) for values in (raw, raw_better))
 
     errors, quiet = SATURATION * np.abs(fluxes - better), (times[:, None] <= arrivals).sum(axis=0)
-    if isinstance(problem.layout.release, Term):
+    if problem.layout.is_spread:
         errors[:, rates.exit :] *= _beyond_reach(problem, rates, times)[:, None]
     for output in np.flatnonzero(quiet):  # what is left out is no more than the flux at its arrival
         errors[quiet[output] - 1, output] += abs(raw_better[0][quiet[output] - 1, output])
@@ -58,17 +56,17 @@ def _beyond_reach(problem: Discretisation, rates: Rates, times: Array) -> Array:
 
     Cells that start against a very leaky wall are drained from a layer that is at first too thin for either degree.
     """
-    operators, walls = problem.operators, np.array([term.patch is not None for term in problem.layout.terms])
+    operators, walls = problem.operators, problem.layout.walls
     leak = (rates.passive * walls) @ operators.diagonals / (rates.passive[DIFFUSION] * operators.diagonals[DIFFUSION])
     slowest = rates.passive[DIFFUSION] * operators.stiffness[leak > STEEP].min(initial=np.inf)
     return np.where(times < 1 / slowest, UNSEEN, 1.0)
 
 
 def _bursts(problem: Discretisation, rates: Rates) -> Array:
-    """(outputs,): whether each is infinite at t = 0, for a point on its wall or a density against an absorbing one."""
+    """(outputs,): whether each is infinite at t = 0, for a release on its wall or against an absorbing one."""
     released, layout = problem.release != 0, problem.layout
-    if isinstance(layout.release, Term):
-        return rates.absorbs @ (problem.absorbing @ released) > 0
-    walls = np.array([term.patch is not None for term in layout.terms])
-    on_wall = problem.nodal((rates.sinks * walls) @ problem.operators.diagonals) > 0
-    return np.asarray(on_wall[:, released].all(axis=1))
+    absorbed = rates.absorbs @ (problem.absorbing @ released) > 0
+    if layout.is_spread:
+        return absorbed
+    on_wall = problem.nodal((rates.sinks * layout.walls) @ problem.operators.diagonals)[:, released] > 0
+    return np.asarray(on_wall.any(axis=1) | absorbed if isinstance(layout.release, Term) else on_wall.all(axis=1))

@@ -9,7 +9,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.fem.coefficients import Coefficients, evaluate, negligible
+from tcell_fem.fem.coefficients import NEGLIGIBLE, Coefficients, evaluate, negligible
 from tcell_fem.fem.terms import Factor, Term, split
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.radial import MAX_SHELLS, Profile, RadialMesh, find_jumps, radial_mesh, resolving
@@ -42,6 +42,7 @@ def radial_domain(study: Study) -> RadialMesh:
     for factor in (factor for term in layout.integrals if term.patch is None for factor in term.factors):
         if isinstance(factor.field, Formula):
             floor = negligible(factor.field, (mesh.radii[1:] + mesh.radii[:-1])[:, None] * [0.5, 0, 0])
+            floor = floor if factor.role == "value" else NEGLIGIBLE
             mesh = resolving(mesh, partial(_is_sharp, factor.field, floor))
     return mesh
 
@@ -91,7 +92,7 @@ def _require_symmetry(factor: Factor, radius: float) -> None:
     r = radius * np.minimum(1.1 * rng.random(SYMMETRY_POINTS) ** 0.5, 1 - 1e-9)
     largest = np.abs(compared(directions * (r / np.linalg.norm(directions, axis=1))[:, None], 0)).max()
     if isinstance(field, Formula):
-        ball, term = ellipsoid(np.full(3, radius), 2), Term("stiffness", (factor,))
+        ball, term = ellipsoid(np.full(3, radius), 2), Term("stiffness", (replace(factor, role="value"),))
         bound = Coefficients([term], ball, {}).of(term, ball)
         bound = replace(bound, values=lambda sample: np.clip(compared(sample.points, largest), -LARGEST, LARGEST))
         for make in TetSpace(ball).cell_blocks():

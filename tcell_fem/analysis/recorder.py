@@ -40,9 +40,10 @@ class Recorder:
         self.undershoot = 0.0
 
         space, coefficients = self.problem.space, self.problem.coefficients
-        terms = [self.problem.layout.terms[arm.term] for arm in self.system.rates.arms]
+        terms = [self.problem.layout.terms[arm.term].unweighted for arm in self.system.rates.arms]
+        terms.append(self.problem.layout.terms[MASS])
         self.saved = SavedMesh(space, lambda sample: np.array([coefficients(t, space.mesh, sample) for t in terms]))
-        self.mesh, self.densities = self.saved.mesh, self.saved.densities
+        self.mesh, self.densities, self.weight = self.saved.mesh, self.saved.densities[:-1], self.saved.densities[-1]
         self.single = not self.mesh.radial and study.solver.rtol >= SINGLE_PRECISION
 
         check_size(study, len(self.mesh.points), snapshots, store)
@@ -69,7 +70,8 @@ class Recorder:
 
         (density,) = unknowns([0])
         free = self._at_points(density)
-        free = save("free", self._with_total(free, totals[MASS] @ density + early) if early else free)
+        exact = not early and not self.problem.layout.terms[MASS].factors
+        free = save("free", free if exact else self._with_total(free, totals[MASS] @ density + early))
         if time > 0 and totals[MASS] @ density > 1e-9:
             self.undershoot = max(self.undershoot, -float(free.min()) / float(free.max()))
         arms = zip(self.study.all_arms, arm_rows(self.system), self.densities, strict=True)
@@ -87,7 +89,8 @@ class Recorder:
         return Fields(self.mesh, self.study.all_arms, np.array(self.times), self.maps, self.store)
 
     def _at_points(self, unknowns: Array) -> Array:
-        return self.saved.interpolate(self.problem.nodal(unknowns))
+        """A true density, with the attraction's weight."""
+        return self.weight * self.saved.interpolate(self.problem.nodal(unknowns))
 
     def _rounded(self, values: Array) -> Array:
         """In single precision, with zeros for the digits that mean nothing, so that it compresses well.

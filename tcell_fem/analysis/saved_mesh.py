@@ -7,6 +7,7 @@ import numpy as np
 
 from tcell_fem.analysis.fields import FieldMesh, evenly_spaced_shapes
 from tcell_fem.arrays import Array
+from tcell_fem.fem.attraction import MAX_RANGE
 from tcell_fem.fem.radial_space import RadialSpace, lobatto
 from tcell_fem.fem.space import Sample, Space
 from tcell_fem.fem.tet_space import TetSpace
@@ -38,13 +39,16 @@ def saved_degree(space: Space) -> int:
 
 
 class SavedMesh:
-    """A `FieldMesh`, and the way to its nodes from the space's. `densities` gives the APCs at a sample."""
+    """A `FieldMesh`, and the way to its nodes from the space's. `densities` are the factors of the fields.
+
+    They are each arm's APCs, and last the attraction's weight.
+    """
 
     def __init__(self, space: Space, densities: Callable[[Sample], Array]) -> None:
         self.space = space
         sample, numbers, self._shapes = _saved_nodes(space)
         at_nodes = densities(sample)
-        numbers = _split_at_jumps(numbers, at_nodes)
+        numbers = _split_at_jumps(numbers, np.concatenate([at_nodes[:-1], MAX_RANGE + np.log(at_nodes[-1:])]))
         first = np.unique(numbers, return_index=True)[1]
         self._sources = space.dofs.take(first) if self._shapes is None else first
         self.densities = at_nodes.reshape(len(at_nodes), -1)[:, first]

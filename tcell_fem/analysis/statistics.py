@@ -55,7 +55,9 @@ def outcome_notes(problem: Discretisation, outcomes: dict[str, Outcome]) -> list
     ]
     return notes + [
         f"{term.factors[-1].key} is zero all over the mesh; if that is a surprise, note that formulas are in [units]"
-        for term, sums in zip(problem.layout.terms, problem.operators.diagonals, strict=True)
+        for term, sums in zip(
+            (term.unweighted for term in problem.layout.terms), problem.operators.diagonals, strict=True
+        )
         if term.factors and term.patch is None and not sums.any()
     ]
 

@@ -8,6 +8,7 @@ from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from tcell_fem.analysis.adapt import Solution
 from tcell_fem.analysis.arrival import NEVER
@@ -90,20 +91,24 @@ def _basis(study: Study, solution: Solution, times: Sequence[float]) -> Basis:
     log.info("Projecting")
     onsets = {onset.shift for onset in solution.onsets.values()}
     first = 0.0  # a spread release may give a wall its largest flux at once
-    if not isinstance(solution.problem.layout.release, Term):
+    if not solution.problem.layout.is_spread:
         means = (moments.mean_time or math.inf for moments in expected_moments(solution))
         first = min(*filter(None, times), min(means) / 100, _time_to_exit(solution))
     return project(solution.system, solution.expansion, study.solver.rtol, first=first, onsets=onsets)
 
 
 def _time_to_exit(solution: Solution) -> float:
-    """Before this, next to no cell has diffused from the point of release to a wall that lets it out."""
-    problem, (operators, rates) = solution.problem, solution.system
-    leaky = (problem.nodal(rates.sinks[rates.exit] @ operators.diagonals) > 0) | problem.absorbing.any(axis=0)
-    point = np.array(problem.layout.release)
-    point = np.linalg.norm(point) * np.eye(3)[0] if not operators.is_large else point
-    distance = np.linalg.norm(problem.space.nodes[leaky] - point, axis=1).min(initial=np.inf)
-    return float(distance**2 / (20 * mean_diffusivity(problem.space, problem.layout, rates, problem.coefficients)))
+    """Before this, next to no cell has come from the release to a wall that lets it out."""
+    problem, (operators, rates), layout = solution.problem, solution.system, solution.problem.layout
+    leaky = problem.nodal((rates.sinks[rates.exit] * layout.walls) @ operators.diagonals) > 0
+    walls = problem.space.nodes[leaky | problem.absorbing.any(axis=0)]
+    if isinstance(layout.release, Term):
+        starts = problem.space.nodes[problem.release != 0]
+    else:
+        starts = np.array([layout.release if operators.is_large else (math.hypot(*layout.release), 0, 0)])
+    distance = KDTree(starts).query(walls)[0].min(initial=np.inf)
+    diffusivity = mean_diffusivity(problem.space, layout, rates, problem.coefficients)
+    return float(distance**2 / ((20 + 4 * math.log(operators.contrast)) * diffusivity))  # a drift may bring them sooner
 
 
 def _default_times(study: Study, solution: Solution, expected: list[Moments]) -> list[float]:

@@ -34,7 +34,7 @@ class Discretisation:
     released: float  # the integral of a release field, before it was scaled to 1
 
     def nodal(self, vectors: Array) -> Array:
-        """(..., unknowns) to (..., nodes): zero on absorbing walls."""
+        """(..., unknowns) to (..., nodes): zero on absorbing walls. A density still lacks the attraction's weight."""
         values = np.zeros((*vectors.shape[:-1], self.space.size))
         values[..., self.free] = vectors
         return values
@@ -83,10 +83,13 @@ def assemble(space: Space, layout: Layout, coefficients: Coefficients) -> Discre
         pieces=pieces,
         coarsening=_coarsening(space, free),
         dissection=space.dissection(_places(free, space)),
+        contrast=coefficients.attraction.contrast,
     )
-    volume = float(totals[MASS].sum())
+    volume = weighted = float(totals[MASS].sum())
+    if layout.terms[MASS].factors:
+        volume = sum(float(make().weights.sum()) for make in space.cell_blocks())
     ramp = space.nodes[:, np.ptp(space.nodes, axis=0).argmax()]
-    ramp = ramp - totals[MASS] @ ramp / volume
+    ramp = ramp - totals[MASS] @ ramp / weighted
     lowest = float(ramp @ (matrices[DIFFUSION] @ ramp) / (ramp @ (matrices[MASS] @ ramp)))
     return Discretisation(space, layout, coefficients, operators, free, absorbing, volume, lowest, release, released)
 

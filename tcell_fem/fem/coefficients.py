@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass
 from functools import cached_property, partial
 from threading import Lock
@@ -12,6 +13,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.fem.attraction import MAX_RANGE, Range, everywhere
 from tcell_fem.fem.forms import Form
 from tcell_fem.fem.space import Block, BlockMaker, Mesh, Sample, Space, Spread
 from tcell_fem.fem.survey import Survey
@@ -63,6 +65,16 @@ class Coefficients:
         for factor in (factor for term in self._terms for factor in term.factors):
             if isinstance(factor.field, Formula) and isinstance(mesh, TetMesh) and factor.field not in self._floors:
                 self._floors[factor.field] = negligible(factor.field, mesh.points[mesh.cells].mean(axis=1))
+        self.attraction = Range(0.0, 0.0)
+        if weights := [factor for factor in self._terms[0].factors if factor.role != "value"]:
+            sample = everywhere(mesh)
+            self.attraction = Range.of(self._values(weights[0], mesh, sample, None), sample.points)
+
+    def with_terms(self, terms: Iterable[Term]) -> "Coefficients":
+        """For other products of the same fields."""
+        other = copy(self)
+        other._terms, other._release = list(terms), None
+        return other
 
     def __getstate__(self) -> dict[str, Any]:
         """What is sent to a sweep's workers. They make their own surveys."""
@@ -93,9 +105,9 @@ class Coefficients:
     def is_grainy(self, term: Term) -> bool:
         return any(self._densities[f.field].grainy for f in term.factors if isinstance(f.field, ImageField))
 
-    def mean(self, term: Term, space: Space, patch: int | None = None) -> float:
-        """Roughly, over the cells or over a patch."""
-        if not term.factors:
+    def mean(self, term: Term, space: Space, patch: int | tuple[int, ...] | None = None) -> float:
+        """Roughly, over the cells or over a patch, and without the attraction."""
+        if not (term := term.unweighted).factors:
             return 1.0
         blocks = (make() for make in (space.cell_blocks() if patch is None else space.wall_blocks(patch)))
         sums = sum(np.sum([b.weights * self(term, space.mesh, b.sample), b.weights], axis=(1, 2)) for b in blocks)
@@ -133,21 +145,24 @@ class Coefficients:
         product = np.broadcast_to(1.0, sample.points.shape[:-1])
         if not term.factors:
             return product
-        if self._is_speckled(term) and self.is_grainy(term):  # its integrals owe nothing to these values
-            field = term.factors[0].field
-            return field.scale * self._densities[field].blurred(sample.points)
+        factors = term.factors
+        if self._is_speckled(term) and self.is_grainy(term.unweighted):  # its integrals owe nothing to these values
+            field, factors = factors[0].field, factors[1:]
+            product = field.scale * self._densities[field].blurred(sample.points)
         wall = WallPoints.of(mesh, sample, self._tolerance)
         sample = sample._replace(points=within_wall(mesh, sample) if wall is None else wall.points)
-        for factor in term.factors:
-            with _blaming(factor):
-                values = np.broadcast_to(self._values(factor.field, mesh, sample, wall), product.shape)
-            product = product * _checked(values, sample.points, factor.key)
+        for factor in factors:
+            values = self._values(factor, mesh, sample, wall)
+            if factor.role == "value":
+                product = product * _checked(values, sample.points, factor.key)
+            else:
+                product = product * self.attraction.weight(values, sample.points, factor.role == "scaled")
         return product
 
     def wall_notes(self, space: Space) -> list[str]:
         """A note for each κ that jumps just where the wall is, and so may not be what was meant."""
         keys = []
-        for term in self._terms:
+        for term in (term.unweighted for term in self._terms):
             if term.patch is None or not term.factors:
                 continue
             kappa = term.factors[-1]
@@ -167,7 +182,7 @@ class Coefficients:
 
     def _is_speckled(self, term: Term) -> bool:
         """Whether it is the mass of a rough image. A rough diffusivity is sampled: its mean is not what counts."""
-        in_cells = term.has_voxels and term.form == "mass" and term.patch is None
+        in_cells = term.unweighted.has_voxels and term.form == "mass" and term.patch is None
         return in_cells and self._densities[term.factors[0].field].speckled
 
     def _averaged(self, term: Term, mesh: Mesh) -> Survey:
@@ -177,7 +192,10 @@ class Coefficients:
         with _AVERAGING:
             if "averaged" not in (memo := self.of(term, mesh).memo):
                 point = self._release if isinstance(self._release, np.ndarray) else None
-                memo["averaged"] = survey_voxels(self._densities[field], field.scale, mesh, point)
+                weight = partial(self, term._replace(factors=term.factors[1:]), mesh)
+                memo["averaged"] = survey_voxels(
+                    self._densities[field], lambda at: field.scale * weight(at), mesh, point
+                )
         return memo["averaged"]
 
     def _sharpness(self, term: Term, mesh: Mesh, nodes: Sample, folds: float) -> Array:
@@ -188,26 +206,35 @@ class Coefficients:
         for factor in term.factors:
             if isinstance(field := factor.field, Formula):
                 root, sides = _sided(field, mesh, nodes)
-                found = enclose(root, hulls, folds, sides)
-                amplitude, magnitude = np.where(found.sharp > self._floors[field], found.sharp, 0), found.magnitude
+                found = enclose(root if factor.role == "value" else self.attraction.formula(root), hulls, folds, sides)
+                floor = self._floors[field] if factor.role == "value" else NEGLIGIBLE * found.magnitude
+                amplitude, magnitude = np.where(found.sharp > floor, found.sharp, 0), found.magnitude
             else:
                 amplitude = 0 * size
                 if isinstance(field, DataField):
-                    amplitude = field.scale * _bumps(self._densities[field], hulls, folds)
-                others = self(term._replace(factors=(factor,)), mesh, nodes).max(axis=1) if term.factors[1:] else 0
+                    amplitude = abs(field.scale) * _bumps(self._densities[field], hulls, folds)
+                alone = factor.role == "value" and not term.factors[1:]
+                others = 0 if alone else self(term._replace(factors=(factor,)), mesh, nodes).max(axis=1)
+                if factor.role != "value":
+                    amplitude = others * np.expm1(np.minimum(amplitude, MAX_RANGE))
                 magnitude = amplitude + others
             amplitude, magnitude = np.minimum(amplitude, LARGEST), np.minimum(magnitude, LARGEST)
             sharp, size = sharp * magnitude + size * amplitude, size * magnitude
         return sharp
 
-    def _values(self, field: Any, mesh: Mesh, sample: Sample, wall: WallPoints | None) -> Array:
+    def _values(self, factor: Factor, mesh: Mesh, sample: Sample, wall: WallPoints | None) -> Array:
+        with _blaming(factor):
+            return np.broadcast_to(self._read(factor, mesh, sample, wall), sample.points.shape[:-1])
+
+    def _read(self, factor: Factor, mesh: Mesh, sample: Sample, wall: WallPoints | None) -> Array:
+        field, least = factor.field, 0.0 if factor.role == "value" else -LARGEST
         if isinstance(field, ImageField) and wall is not None:
             return field.scale * wall.limit(self._densities[field])
         if isinstance(field, DataField):
             return field.scale * self._densities[field](sample.points)
         if not isinstance(field, Regions | MeshData):
             function = (
-                partial(_on_own_side, field, *_sided(field, mesh, sample))
+                partial(_on_own_side, field, least, *_sided(field, mesh, sample))
                 if isinstance(field, Formula)
                 else partial(evaluate, field)
             )
@@ -239,12 +266,12 @@ def _sided(formula: Formula, mesh: Mesh, sample: Sample) -> tuple[Node, dict[str
     return sided.root, sided.variables(mesh.sides[sample.cells] if sample.sides is None else sample.sides)
 
 
-def _on_own_side(formula: Formula, root: Node, sides: dict[str, Array], points: Array) -> Array:
+def _on_own_side(formula: Formula, least: float, root: Node, sides: dict[str, Array], points: Array) -> Array:
     """Each element's branch, even where it reaches a little past a level; unless the branch makes no sense there."""
     if not sides:
         return evaluate(formula, points)
     values = value_of(root, *np.moveaxis(points, -1, 0), **{name: side[:, None] for name, side in sides.items()})
-    if (senseless := ~((values >= 0) & (values <= LARGEST))).any():
+    if (senseless := ~((values >= least) & (values <= LARGEST))).any():
         values = values.copy()
         values[senseless] = evaluate(formula, points[senseless])
     return values

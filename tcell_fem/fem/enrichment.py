@@ -130,7 +130,7 @@ def enrich(problem: Discretisation) -> Enrichment:
         seams,
         leaky,
         np.isin(np.arange(count), sheet_humps(space)),
-        np.array([term.patch is not None for term in layout.terms]),
+        layout.walls,
         defects=[
             defect._replace(places=count + (defect.source - QUADRATURE) * cells + defect.places) for defect in defects
         ],
@@ -240,7 +240,7 @@ def _tails(problem: Discretisation, count: int) -> Array:
     """
     space, layout, tails = problem.space, problem.layout, np.ones(count)
     if isinstance(mesh := space.mesh, TetMesh):
-        term, diffusivity = layout.terms[DIFFUSION], np.ones(len(mesh.cells))
+        term, diffusivity = layout.terms[DIFFUSION].at_edges, np.ones(len(mesh.cells))
         for block in (make() for make in (space.cell_blocks() if term.factors else ())):
             diffusivity[block.cells] = problem.coefficients(term, mesh, block.sample).mean(axis=1)
         left = (1 + 2 / space.degree) ** (-2 * exponents(mesh, diffusivity, layout.absorbing))

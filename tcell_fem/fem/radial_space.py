@@ -73,7 +73,7 @@ class RadialSpace:
     def cell_blocks(self, cells: Array | None = None) -> list[BlockMaker]:
         return [partial(_Shells, self)]
 
-    def wall_blocks(self, patch: int) -> list[BlockMaker]:
+    def wall_blocks(self, patch: int | tuple[int, ...]) -> list[BlockMaker]:
         return [partial(_Sphere, self)]
 
     def at_point(self, point: Array) -> tuple[int, Array, Array] | None:

@@ -5,7 +5,8 @@ With the bound fields eliminated, the Laplace transform of the free density solv
     A(s) = Σ_t w_t(s) B_t.
 
 The matrices B_t (`Operators`) hold all that depends on position, and the weights w_t (`Rates`) every scalar
-parameter. A sweep or a sensitivity therefore changes only a few numbers.
+parameter. A sweep or a sensitivity therefore changes only a few numbers. Under an attraction φ, the unknown is
+ρ exp(−φ), and every B_t has the weight exp(φ).
 """
 
 import math
@@ -42,6 +43,7 @@ class Operators:
     pieces: Array | None = None  # (unknowns,) the connected piece of each; None if the unknowns are not nodal
     coarsening: csr_array | None = None
     dissection: Dissection | None = None
+    contrast: float = 1.0  # of an attraction: iterative solves must be this much tighter in the energy norm
 
     @property
     def size(self) -> int:
@@ -138,7 +140,7 @@ class Series(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Rates:
-    """The scalars. The outputs are the outcomes (activating arms, "lost", "exit"), then exit by patch."""
+    """The scalars. The outputs are the outcomes (activating arms, "lost", "exit"), then exit by patch and by egress."""
 
     outcomes: tuple[str, ...]
     patches: tuple[str, ...]

@@ -3,15 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.fem import attraction
 from tcell_fem.fem.forms import Form
 from tcell_fem.fem.system import DIFFUSION, Binding, Rates
 from tcell_fem.geometry.tags import Tags
-from tcell_fem.model import Formula, ImageField, Study
+from tcell_fem.model import Formula, ImageField, MeshData, PatchRelease, Regions, Study
+
+EGRESS = "egress"  # what results call it, beside the patches
 
 
 @dataclass(frozen=True)
@@ -20,14 +24,28 @@ class Factor:
 
     field: Any
     key: str = field(compare=False)
+    # The attraction φ counts as the weight exp(φ); or, for its sensitivity, as that weight's change when φ is scaled.
+    role: Literal["value", "weight", "scaled"] = "value"
 
 
 class Term(NamedTuple):
-    """One matrix: a form, weighted by the product of some fields, over the cells or over one patch of the wall."""
+    """One matrix: a form, weighted by the product of some fields, over the cells or over patches of the wall."""
 
     form: Form
-    factors: tuple[Factor, ...] = ()
-    patch: int | None = None
+    factors: tuple[Factor, ...] = ()  # the attraction comes last
+    patch: int | tuple[int, ...] | None = None
+
+    @property
+    def unweighted(self) -> "Term":
+        """Without the attraction."""
+        return self._replace(factors=tuple(factor for factor in self.factors if factor.role == "value"))
+
+    @property
+    def at_edges(self) -> "Term":
+        """With only the factors that can make the density singular: a smooth attraction cannot, however steep."""
+        jumps = self._replace(factors=self.factors[-1:]).may_jump
+        tagged = any(isinstance(factor.field, Regions | MeshData) for factor in self.factors[-1:])
+        return self if jumps or tagged else self.unweighted
 
     @property
     def may_jump(self) -> bool:
@@ -48,6 +66,16 @@ class Layout(NamedTuple):
     release: Any  # a point, or the Term whose coefficient is the initial density
 
     @property
+    def is_spread(self) -> bool:
+        """Whether the release has a finite density, which one at a point or on a patch has not."""
+        return isinstance(self.release, Term) and self.release.patch is None
+
+    @property
+    def walls(self) -> Array:
+        """(terms,): whether each is an integral over a patch."""
+        return np.array([term.patch is not None for term in self.terms])
+
+    @property
     def integrals(self) -> tuple[Term, ...]:
         """The terms, and the release too if it is a density that none of them has."""
         spread = isinstance(self.release, Term) and self.release not in self.terms
@@ -56,13 +84,14 @@ class Layout(NamedTuple):
 
 def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None = None) -> tuple[Layout, Rates]:
     """`multipliers` scale whole fields, by study key."""
-    terms: list[Term] = []
+    terms, potential = list[Term](), attraction.potential(study.cells.attraction)
+    weighting = () if potential is None else (Factor(potential, attraction.KEY, "weight"),)
 
     def add(form: Form, fields: dict[str, Any], patch: int | None = None) -> tuple[int, float]:
         """The term of this product of fields, and its weight."""
         factors = tuple(Factor(value, key) for key, value in fields.items() if not isinstance(value, float))
         weight = math.prod(value for value in fields.values() if isinstance(value, float))
-        if (term := Term(form, factors, patch)) not in terms:
+        if (term := Term(form, factors + weighting, patch)) not in terms:
             terms.append(term)
         return terms.index(term), weight * math.prod((multipliers or {}).get(key, 1.0) for key in fields)
 
@@ -70,6 +99,7 @@ def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None =
     _, diffusion = add("stiffness", diffusivity)
     add("mass", {})
     loss = add("mass", {"cells.loss": study.cells.loss})
+    egress = add("mass", {"cells.egress": study.cells.egress})
 
     arms: list[Binding] = []
     outcomes: list[str] = []
@@ -84,9 +114,12 @@ def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None =
 
     lost, leaves = len(outcomes), len(outcomes) + 1
     reported = patches.reported()
+    if study.cells.egress != 0:
+        reported["cells.egress" if EGRESS in reported else EGRESS] = []
     sinks = np.zeros((leaves + 1 + len(reported), len(terms)))
     absorbs = np.zeros((len(sinks), len(absorbing)))
     sinks[lost, loss[0]] = loss[1]
+    sinks[leaves, egress[0]] = sinks[-1, egress[0]] = egress[1]
     for row, tag in ((row, tag) for row, tags in enumerate(reported.values(), start=leaves + 1) for tag in tags):
         if tag in absorbing:
             absorbs[leaves, absorbing.index(tag)] = absorbs[row, absorbing.index(tag)] = 1
@@ -96,7 +129,7 @@ def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None =
     passive[DIFFUSION] = diffusion
 
     rates = Rates((*outcomes, "lost", "exit"), tuple(reported), passive, sinks, absorbs, tuple(arms))
-    return Layout(tuple(terms), absorbing, _release(study.cells.release)), rates
+    return Layout(tuple(terms), absorbing, _release(study.cells.release, patches)), rates
 
 
 def wall_coefficients(study: Study, patches: Tags) -> dict[int, tuple[str, Any]]:
@@ -110,7 +143,12 @@ def wall_coefficients(study: Study, patches: Tags) -> dict[int, tuple[str, Any]]
     return walls | {tag: (f"boundary.patches.{name}", given[name]) for tag, name in tags.items()}
 
 
-def _release(release: Any) -> Any:
+def _release(release: Any, patches: Tags) -> Any:
     if isinstance(release, tuple):
         return release
+    if isinstance(release, PatchRelease):
+        try:
+            return Term("mass", (), tuple(patches.resolve([release.patch])))
+        except InputError as error:
+            raise InputError(error.message, "cells.release.patch") from None
     return Term("mass", () if isinstance(release, str | float) else (Factor(release, "cells.release"),))

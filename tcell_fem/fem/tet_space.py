@@ -73,8 +73,8 @@ class TetSpace:
         cells = np.arange(len(self.dofs)) if cells is None else cells
         return self._blocks(3, cells, self.dofs[cells], self.bubbles[cells])
 
-    def wall_blocks(self, patch: int) -> list[BlockMaker]:
-        cells, faces = (part[self.mesh.patches[self.mesh.wall] == patch] for part in self._wall)
+    def wall_blocks(self, patch: int | tuple[int, ...]) -> list[BlockMaker]:
+        cells, faces = (part[np.isin(self.mesh.patches[self.mesh.wall], patch)] for part in self._wall)
         bubbles = self.bubbles[cells[:, None], _on_faces(bubble_counts(self.degree))[faces]]
         return self._blocks(2, cells, self.dofs[cells[:, None], _on_faces(self._counts)[faces]], bubbles)
 

@@ -4,10 +4,13 @@ Every lump of the image is given to the element that holds it. So no mass is los
 only that of moving each by less than its own length.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.fem.moment_fit import moments_of
+from tcell_fem.fem.space import Sample
 from tcell_fem.fem.survey import Survey
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry import jacobian, lagrange
@@ -22,8 +25,8 @@ _STEPS = 4  # of a walk, after which hardly a point is left
 _LUMPS_AT_ONCE = 20_000  # so that their monomials stay in the cache
 
 
-def survey_voxels(field: VoxelField, scale: float, mesh: TetMesh, release: Array | None) -> Survey:
-    """Of the field times `scale`, in every cell."""
+def survey_voxels(field: VoxelField, factor: Callable[[Sample], Array], mesh: TetMesh, release: Array | None) -> Survey:
+    """Of the field times a smooth `factor`, in every cell."""
     space, rng, degree = TetSpace(mesh), np.random.default_rng(len(mesh.cells)), mesh.degree
     locate, volumes = Locator(space.nodes, space.dofs), signed_volumes(mesh.points, mesh.cells)
     sizes = np.cbrt(6 * volumes) * 3 / (degree + 1)  # of the quadratic elements that resolve as much
@@ -34,6 +37,7 @@ def survey_voxels(field: VoxelField, scale: float, mesh: TetMesh, release: Array
     cells, where, inside = locate(lumps.points, likely=_likely_cells(space, locate, lumps.points))
     order = np.flatnonzero(inside)[np.argsort(cells[inside], kind="stable")]
     cells, where, (points, masses, lengths, on_wall) = cells[order], where[order], (each[order] for each in lumps)
+    scale = factor(Sample(points[:, None], cells, space.dofs[cells, :4], where[:, None]))[:, 0]
     masses *= scale
 
     def means(by_lump: Array) -> Array:
@@ -47,7 +51,8 @@ def survey_voxels(field: VoxelField, scale: float, mesh: TetMesh, release: Array
     near_release = np.zeros(len(volumes))
     if release is not None:
         cell = locate.tree.query(release)[1]
-        near_release[cell] = scale * field.response(release[None], finest_seen[[cell]])[0] / volumes[cell]
+        nearest = np.linalg.norm(points - release, axis=1).argmin()
+        near_release[cell] = scale[nearest] * field.response(release[None], finest_seen[[cell]])[0] / volumes[cell]
 
     error, zeros = np.sqrt(variance) * rng.choice([-1, 1], len(volumes)), np.zeros(len(volumes))
     moments = _moments(space, volumes, cells, where, masses)

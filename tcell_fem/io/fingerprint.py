@@ -42,7 +42,7 @@ class Fingerprints:
             for index, value in enumerate(values)
             if (named := list(_files_in(value))) and (study := self._study_with(axis, index))
         }
-        self._geometry_axes = [axis for axis, key in enumerate(grid.axes) if key in _GEOMETRY_KEYS]
+        self._geometry_axes = [axis for axis, key in enumerate(grid.axes) if key.endswith(_GEOMETRY_KEYS)]
         self._tag_sources = self._read_tags()
         read = [*self._sources.values(), *self._tag_sources.values()]
         self._known = {path: self._digest(path) for files in read for path in files}
@@ -98,9 +98,9 @@ class Fingerprints:
         for place in range(self.grid.size):
             if (choice := self._geometry_at(place)) not in sources:
                 with suppress(InputError):
-                    geometry = self.grid.study_at(place).geometry
+                    geometries = [node.geometry for node in self.grid.study_at(place).nodes.values()]
                     with recording() as sources[choice]:
-                        if geometry.regions_from or geometry.patches_from:
+                        for geometry in (each for each in geometries if each.regions_from or each.patches_from):
                             read_geometry(geometry)
         return sources
 
@@ -113,7 +113,7 @@ class Fingerprints:
         used = [path for path in named if path in study.files]
         for path in set(used) - self._sources.keys():
             with recording() as self._sources[path], suppress(InputError):
-                if noted(path) in study.geometry.meshes:
+                if any(noted(path) in node.geometry.meshes for node in study.nodes.values()):
                     read_listing(path)
                 elif path in study.images:
                     note_sources(path)

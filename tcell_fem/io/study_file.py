@@ -42,7 +42,7 @@ def parse_value(text: str) -> Any:
 
 def anchored(value: Any, folder: Path, key: str = "", depth: int = 0) -> Any:
     """The value of a key, with the file names in it made relative to `folder`."""
-    if depth > 8:
+    if depth > 10:
         return value
     if isinstance(value, dict):
         return {name: anchored(entry, folder, f"{key}.{name}", depth + 1) for name, entry in value.items()}

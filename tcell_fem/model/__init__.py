@@ -1,6 +1,7 @@
 """The study as frozen, validated objects. Nothing here knows of meshes."""
 
-from tcell_fem.model.fields import CellDensity, DataField, Field, ImageField, MeshData, Regions
+from tcell_fem.model.circulation import Circulation, Site
+from tcell_fem.model.fields import CellDensity, DataField, Field, ImageField, MeshData, PatchRelease, Regions
 from tcell_fem.model.formula import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
 from tcell_fem.model.study import Study
@@ -12,6 +13,7 @@ __all__ = [
     "Boundary",
     "CellDensity",
     "Cells",
+    "Circulation",
     "DataField",
     "Field",
     "Formula",
@@ -20,7 +22,9 @@ __all__ = [
     "Kinetics",
     "MeshData",
     "Output",
+    "PatchRelease",
     "Regions",
+    "Site",
     "Solver",
     "Study",
     "Units",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Integral
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
@@ -31,6 +32,12 @@ def _three_lengths(value: Any) -> tuple[float, ...]:
 
 def _number_or_name(value: Any) -> int | str:
     return value if isinstance(value, str) else _FROM_ONE.func(value)  # type: ignore[call-arg]
+
+
+def _patch_name(value: Any) -> str:
+    if isinstance(value, bool) or not isinstance(value, str | Integral):
+        raise InputError('must be the name or the tag number of one patch, such as "hev"')
+    return str(value)
 
 
 NumberOrName = Annotated[int | str, PlainValidator(_number_or_name)]  # of an image's channel or series
@@ -105,6 +112,12 @@ class ImageField(DataField):
     frame: Annotated[int, _FROM_ONE] | None = None
     voxel: Lengths | None = None
     background: Annotated[float, reads(RATIO, sign="any")] = 0.0
+
+
+class PatchRelease(Section):
+    """Cells start evenly over a patch of the wall, which is given by its name or its tag number."""
+
+    patch: Annotated[str, PlainValidator(_patch_name)]
 
 
 Field = float | Formula | Regions | MeshData | DataField | Callable[..., Any]
@@ -183,15 +196,17 @@ def restored(value: Any) -> Any:
 
 
 def _release(value: Any) -> Any:
-    if isinstance(value, str) and value == "uniform":
+    if isinstance(value, PatchRelease) or (isinstance(value, str) and value == "uniform"):
         return value
+    if isinstance(value, Mapping) and value.get("patch") is not None:
+        return PatchRelease(**{str(name): entry for name, entry in value.items()})
     if is_list(value):
         return listed(partial(number, dimension=LENGTH, sign="any"), value, "three coordinates", range(3, 4))
     try:
         result = field(value, RATIO)
     except InputError as error:
         raise InputError(
-            f'must be a point [x, y, z], "uniform" or a field; as a field, {error.message}', error.key
+            f'must be a point [x, y, z], "uniform", {{ patch = … }} or a field; as a field, {error.message}', error.key
         ) from None
     if result == 0:
         raise InputError('releases no cells; give a point [x, y, z], "uniform" or a positive field')
@@ -203,4 +218,4 @@ def reads_field(dimension: Dimension, **rules: Any) -> PlainValidator:
 
 
 Density = Annotated[Field, reads_field(RATIO)]
-Release = Annotated[Point | str | Field, PlainValidator(_release)]
+Release = Annotated[Point | str | PatchRelease | Field, PlainValidator(_release)]

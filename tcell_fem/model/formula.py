@@ -91,7 +91,7 @@ class Formula:
     root: Node = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "root", _parse(self.text))
+        object.__setattr__(self, "root", _translate(_tree(self.text), 0))
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return Formula, (self.text,)
@@ -107,6 +107,10 @@ class Formula:
 
     def __call__(self, x: Any, y: Any, z: Any) -> Array:
         return value_of(self.root, x, y, z)
+
+    def without_constant(self) -> "Formula":
+        """Less the numbers that are added to it, which may be so large that rounding would hide the rest."""
+        return Formula(ast.unparse(_varying(_tree(self.text))))
 
     def switches(self) -> list[Callable[..., Array]]:
         """Step functions of (x, y, z) that change wherever this formula may jump, or has a kink."""
@@ -145,17 +149,22 @@ def _value(node: Node, variables: dict[str, Any]) -> Any:
     return variables[node] if isinstance(node, str) else node
 
 
-def _parse(text: str) -> Node:
+def _varying(node: ast.expr) -> ast.expr:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        return ast.BinOp(_varying(node.left), node.op, _varying(node.right))
+    return ast.Constant(0) if isinstance(value := _translate(node, 0), float) and np.isfinite(value) else node
+
+
+def _tree(text: str) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the formula is longer than the limit of {MAX_LENGTH} characters; use mesh_data instead")
     source = " ".join(text.split()).replace("^", "**").replace("−", "-")
     if any(mark in source for mark in "#'\"\\"):
         raise InputError(f"{text[:80]!r} is not a formula; use only numbers, x, y, z, r, arithmetic and functions")
     try:
-        tree = ast.parse(source, mode="eval")
+        return ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
         raise InputError(f"cannot read {text[:80]!r} as a formula; check its brackets and operators") from None
-    return _translate(tree.body, 0)
 
 
 def _translate(node: ast.expr, depth: int) -> Node:

@@ -1,6 +1,5 @@
 """What a T cell does while it is bound to an APC."""
 
-import re
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
@@ -10,7 +9,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.model.chain import Chain
 from tcell_fem.model.fields import Density
 from tcell_fem.model.quantities import RATE, number
-from tcell_fem.model.section import Rate, Ratio, Section, counts, is_list, listed
+from tcell_fem.model.section import Name, Rate, Ratio, Section, counts, is_list, listed
 
 MAX_STAGES = 500
 RESERVED = ("time", "lost", "exit", "free", "bound")
@@ -41,7 +40,7 @@ class Arm(Section):
     proofreading scheme `unbinding` may list one rate for each stage that can be left.
     """
 
-    name: str
+    name: Name
     scheme: Scheme
     stages: Stages
     activates: StrictBool
@@ -54,8 +53,6 @@ class Arm(Section):
     @field_validator("name")
     @classmethod
     def _usable_name(cls, name: str) -> str:
-        if not re.fullmatch(r"[^\W\d_]([\w +-]{0,58}[\w+-])?", name):
-            raise InputError("must begin with a letter, and hold at most 60 letters, digits, spaces, _, + and -")
         if name in RESERVED or name.startswith(("cumulative_", "bound_", "exit_")):
             raise InputError(f"{name!r} is taken by a column of the results; choose another name")
         return name

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 from collections.abc import Callable, Iterable
 from functools import partial
 from pathlib import Path
@@ -91,6 +92,13 @@ def _unit_text(dimension: Dimension, value: str) -> str:
     return value
 
 
+def _name(name: str) -> str:
+    if not re.fullmatch(r"[^\W\d_]([\w +-]{0,58}[\w+-])?", name):
+        raise InputError("must begin with a letter, and hold at most 60 letters, digits, spaces, _, + and -")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_name)]  # of an arm or a site, and so of columns and files
 Rate = Annotated[float, reads(RATE)]
 Ratio = Annotated[float, reads(RATIO)]
 Length = Annotated[float, reads(LENGTH, sign="positive")]

@@ -1,13 +1,14 @@
 """A whole study: every table checked, and every quantity converted to the study's own units."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pydantic import PrivateAttr
 
 from tcell_fem.errors import InputError
+from tcell_fem.model.circulation import NODE, Circulation, Site, site_key
 from tcell_fem.model.fields import UNSAVED, DataField, ImageField
 from tcell_fem.model.formula import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
@@ -33,8 +34,10 @@ class Study(Section):
     boundary: Boundary
     solver: Solver = Solver()
     output: Output = Output()
+    circulation: Circulation | None = None
 
     _written: dict[str, Any] = PrivateAttr()  # the tables before conversion, so that `replace` may change the units
+    _nodes: dict[str, "Study"] = PrivateAttr()
 
     def __init__(self, /, **tables: Any) -> None:
         super().__init__(**tables)
@@ -42,9 +45,18 @@ class Study(Section):
         scales = self.units.metres, self.units.seconds
         self.__dict__.update({name: converted(table, *scales) for name, table in self._written.items()})
         self._check_arms()
+        self._nodes = self._circulated() if self.circulation else {}
+        if self.circulation:
+            sites = tuple(map(self._as_understood, self.circulation.sites))
+            self.__dict__["circulation"] = self.circulation.model_copy(update={"sites": sites})
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Study) and self.__dict__ == other.__dict__
+
+    @property
+    def nodes(self) -> dict[str, "Study"]:
+        """One visit to each node, as a study without a circulation: first its own, "node", and then its copies."""
+        return self._nodes if self.circulation else {NODE: self}
 
     @property
     def all_arms(self) -> tuple[Arm, ...]:
@@ -65,14 +77,15 @@ class Study(Section):
     @property
     def files(self) -> list[Path]:
         """The meshes, cell tables and images that the study reads."""
-        geometry = *self.geometry.meshes, self.geometry.patches_from, self.geometry.hull, self.geometry.image
-        return [path for path in (*geometry, *(field.file for field in self._data_fields())) if path is not None]
+        geometries = [node.geometry for node in self.nodes.values()]
+        named = [path for g in geometries for path in (*g.meshes, g.patches_from, g.hull, g.image)]
+        return [path for path in (*named, *(field.file for field in self._data_fields())) if path is not None]
 
     @property
     def images(self) -> list[Path]:
         """Those of its `files` that are images, or folders of slices."""
-        fields = [field.image for field in self.image_fields]
-        return [self.geometry.image, *fields] if self.geometry.image else fields
+        geometries = [node.geometry.image for node in self.nodes.values()]
+        return [*filter(None, geometries), *(field.image for field in self.image_fields)]
 
     @property
     def image_fields(self) -> list[ImageField]:
@@ -99,7 +112,32 @@ class Study(Section):
         """The study as strict JSON in its own units, which ``Study(**...)`` reads back."""
         return _plain(self)
 
+    def _circulated(self) -> dict[str, "Study"]:
+        alone = self._written | {"circulation": None}
+        nodes = {NODE: Study(**alone)}
+        for site in (site for site in self._written["circulation"].sites if site.changes is not None):
+            changes = dict.fromkeys(self.geometry.outdated_by(site.changes)) | site.changes
+            try:
+                nodes[site.name] = copy = Study(**with_changes(alone, changes))
+            except InputError as error:
+                raise InputError(error.message, site_key(site.name, error.key)) from None
+            if copy.activations != self.activations:
+                raise InputError(
+                    f"would activate by {', '.join(copy.activations)}, but the study's node by "
+                    f"{', '.join(self.activations)}; keep the same arms, and stop one by its binding rate or density",
+                    site_key(site.name),
+                )
+        return nodes
+
+    def _as_understood(self, site: Site) -> Site:
+        """With the values that its copy of the node has: bare numbers, and whole paths."""
+        if site.changes is None:
+            return site
+        return site.model_copy(update={"changes": {key: _at(self._nodes[site.name], key) for key in site.changes}})
+
     def _data_fields(self) -> list[DataField]:
+        if self.circulation:
+            return [field for node in self.nodes.values() for field in node._data_fields()]
         fields = [*vars(self.cells).values(), self.boundary.kappa, *(self.boundary.patches or {}).values()]
         fields += [arm.density for arm in self.all_arms]
         return [field for field in fields if isinstance(field, DataField)]
@@ -128,12 +166,12 @@ _EVEN = Apc()
 
 
 def with_changes(tables: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """A copy of a study's tables with dotted keys set. An arm is addressed by its name or its index from 0."""
+    """A copy of a study's tables with dotted keys set. An arm or a site goes by its name or its index from 0."""
     result = dict(tables)
     switched = [key for key, value in changes.items() if key.endswith(".scheme") and str(value) == "proofreading"]
     changes = {key.removesuffix("scheme") + "backward": None for key in switched} | dict(changes)  # it has no such rate
     for key, value in changes.items():
-        if key.count(".") > 8:
+        if key.count(".") > 10:
             raise InputError("is not a key of a study", key[:80])
         result = _changed(result, key.split("."), value, key)
     return result
@@ -144,17 +182,31 @@ def _changed(node: Any, path: list[str], value: Any, key: str) -> Any:
         return value
     head, *rest = path
     if isinstance(node, list | tuple):
-        names = [str(_entries(entry).get("name", index)) for index, entry in enumerate(node)]
-        indices = [str(index) for index in range(len(node))]
-        if head not in names + indices:
-            raise InputError(f"there is no entry {head!r}; {suggestion(head, names)}", key)
-        index = (names + indices).index(head) % len(node)
+        index = _index(node, head, key)
         return [_changed(entry, rest, value, key) if i == index else entry for i, entry in enumerate(node)]
+    if head == "changes" and rest:  # a site's, whose own keys have dots
+        changes = {name: entry for name, entry in _entries(_entries(node).get(head)).items() if name != ".".join(rest)}
+        return _entries(node) | {head: changes | {".".join(rest): value}}
     if node is None and value is None:
         return None
     table = _entries(node)
     table[head] = _changed(table.get(head), rest, value, key)
     return table
+
+
+def _index(entries: Sequence[Any], name: str, key: str) -> int:
+    names = [str(_entries(entry).get("name", index)) for index, entry in enumerate(entries)]
+    indices = [str(index) for index in range(len(entries))]
+    if name not in names + indices:
+        raise InputError(f"there is no entry {name!r}; {suggestion(name, names)}", key)
+    return (names + indices).index(name) % len(entries)
+
+
+def _at(node: Any, key: str) -> Any:
+    """The value of a dotted key; or "", which stands for one that is removed."""
+    for name in key.split("."):
+        node = node[_index(node, name, key)] if isinstance(node, tuple) else _entries(node).get(name)
+    return "" if node is None else node
 
 
 def _entries(node: Any) -> dict[str, Any]:

@@ -66,11 +66,13 @@ class Units(Section):
 
 
 class Cells(Section):
-    """The free T cells: how they move, how fast they are lost, and where they start."""
+    """The free T cells: how they move, how fast they are lost or let out by sinuses, and where they start."""
 
     diffusivity: Annotated[Field, reads_field(DIFFUSIVITY, sign="positive")]
     loss: Annotated[Field, reads_field(RATE)]
     release: Release
+    attraction: Annotated[Field, reads_field(RATIO, sign="any")] = 0.0
+    egress: Annotated[Field, reads_field(RATE)] = 0.0
 
 
 _NEEDS = {
@@ -159,13 +161,24 @@ class Geometry(Section):
             return [self.file] if self.file else []
         return [*self.surfaces.values(), *(self.walls or {}).values()]
 
+    @property
+    def kind(self) -> str:
+        """Its shape, or else the key that it is made from."""
+        return self.shape or next(key for key in _SOURCES if getattr(self, key) is not None)
+
+    def outdated_by(self, changes: Mapping[str, Any]) -> list[str]:
+        """The keys that lose their meaning if these dotted changes make it a geometry of another kind."""
+        sources = [key for key in _SOURCES if changes.get(f"geometry.{key}") is not None]
+        kind = str(changes["geometry.shape"]) if sources == ["shape"] else "".join(sources)
+        kept = ("size", _NEEDS.get(kind), *(_TAKES.get(kind, ()) if kind == self.kind else ()))
+        return [f"geometry.{key}" for key, value in self if kind and value is not None and key not in kept]
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         sources = [key for key in _SOURCES if getattr(self, key) is not None]
         if len(sources) != 1:
             raise InputError(f"needs exactly one of {', '.join(_SOURCES)}; it has {' and '.join(sources) or 'none'}")
-        kind = self.shape or sources[0]
-        if kind == "hull":
+        if (kind := self.kind) == "hull":
             check_scale(self.unit, self.voxel)
         elif getattr(self, _NEEDS[kind]) is None:
             example = ', such as unit = "um"' if _NEEDS[kind] == "unit" else ""

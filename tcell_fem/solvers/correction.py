@@ -54,6 +54,7 @@ class EnrichedSystem:
     def __init__(self, space: EnrichedSpace, weights: Array) -> None:
         operators = space.operators
         self.size, self.window = operators.size, WINDOW * (space.degree - 1 if operators.is_large else 1)
+        self.contrast = operators.contrast
         self.matrix, self.upper = combine(operators.matrices, weights), combine(space.among, weights)
         self.coupling = combine(space.couplings, weights)
         if self.size < self.coupling.shape[1]:
@@ -87,7 +88,7 @@ class EnrichedSystem:
     def _solve(self, source: Array, tolerance: float) -> Array:
         iterates = self._iterates(source.copy())
         x, first = next(iterates)
-        return next((x for x, energy in iterates if abs(energy) <= tolerance**2 * first), x)
+        return next((x for x, energy in iterates if abs(energy) <= (tolerance / self.contrast) ** 2 * first), x)
 
     def _correction(self, primal: Array, duals: Array) -> Array:
         if not (size := np.abs(primal).max()):

@@ -137,7 +137,7 @@ class _ConjugateGradients:
 
     def __init__(self, operators: Operators, matrix: Array, weights: Array) -> None:
         self.matrix, self.precondition = matrix, Preconditioner(operators, weights)
-        self.row_sums = weights @ operators.row_sums
+        self.row_sums, self.contrast = weights @ operators.row_sums, operators.contrast
         assert operators.pieces is not None
         self.pieces = operators.pieces if operators.pieces.any() else None
         self.shares = self.row_sums / self._piece_sums(self.row_sums)
@@ -161,8 +161,10 @@ class _ConjugateGradients:
         residual = source - self.shares * self._piece_sums(source)
         target = None
         for x, energy in islice(conjugate_gradients(self.matrix.dot, self._search, residual), MAX_ITERATIONS):
-            target = target or max(
-                max(tolerance, TIGHTEST) ** 2 * energy, 1e-28 * (source**2 @ self.precondition.jacobi)
+            target = (
+                target
+                or max(max(tolerance, TIGHTEST) ** 2 * energy, 1e-28 * (source**2 @ self.precondition.jacobi))
+                / self.contrast**2
             )
             if abs(energy) <= target:
                 level = self._piece_sums(source - self.row_sums * x) / self._piece_sums(self.row_sums)
