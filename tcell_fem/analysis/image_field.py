@@ -11,9 +11,10 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.voxel_blocks import block_means, coarser_sides
 from tcell_fem.geometry.voxel_field import VoxelField, bounds_in
+from tcell_fem.meshing.image_source import image_of
 from tcell_fem.model import ImageField, Units
 from tcell_fem.model.tables import Solver
-from tcell_fem.readers.images.image_file import Image, read_image
+from tcell_fem.readers.images.image_file import Image
 
 MOST_VOXELS = 2**26  # around the domain, which take about 1.5 GB while they are prepared; more are binned
 OVERHANG = 0.5  # voxels: a domain that goes no further than this beyond the image takes the values at its side
@@ -25,8 +26,7 @@ def image_field(
     field: ImageField, mesh: TetMesh, units: Units, rtol: float = Solver().rtol
 ) -> tuple[VoxelField, list[str]]:
     """The intensity above the background, and what a user should know about it."""
-    voxel = field.voxel and [length * units.metres for length in field.voxel]
-    image = read_image(field.image, channel=field.channel, series=field.series, frame=field.frame, voxel=voxel)
+    image = image_of(field, units)
     name, notes = field.image.name, [*image.notes, *image.space_notes]
     to_space = image.from_corners(units.metres)
     corners = np.array(list(product(*((0, n) for n in image.values.shape), [1]))) @ to_space[:3].T

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.hull import hull_mesh
 from tcell_fem.model import Geometry, Units
 from tcell_fem.readers.tables.cell_table import cells_of
@@ -13,7 +14,9 @@ def cell_hull(geometry: Geometry, units: Units) -> TetMesh:
     assert geometry.hull is not None
     try:
         table = cells_of(geometry.hull, geometry, units)
-        mesh = hull_mesh(table.positions).scaled(units.lengths_per(table.unit))
+        mesh = cached(lambda: hull_mesh(table.positions), [table.positions], "hull").scaled(
+            units.lengths_per(table.unit)
+        )
     except InputError as error:
         raise InputError(error.message, "geometry.hull") from None
     return replace(mesh, notes=mesh.notes + table.notes)

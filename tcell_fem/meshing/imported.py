@@ -10,7 +10,8 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import MeshListing
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.meshing.closed_surface import Surface, closed_surface
-from tcell_fem.meshing.surfaces import NOTABLE, surfaces_mesh
+from tcell_fem.meshing.measures import NOTABLE
+from tcell_fem.meshing.surfaces import surfaces_mesh
 from tcell_fem.meshing.tag_files import tagged
 from tcell_fem.meshing.validation import refuse_flat
 from tcell_fem.meshing.volume import volume_mesh

@@ -11,18 +11,18 @@ from scipy.optimize import linear_sum_assignment
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.meshing.cache import cached
+from tcell_fem.meshing.image_source import image_of
 from tcell_fem.meshing.label_levels import ISLAND, image_tissue
-from tcell_fem.meshing.measures import region_volumes
+from tcell_fem.meshing.measures import listed
 from tcell_fem.meshing.partition import OUTSIDE
 from tcell_fem.meshing.shapes import BOX_SIDES
-from tcell_fem.meshing.tissue import FIRST_WALL, tissue_mesh
+from tcell_fem.meshing.tissue import FIRST_WALL, placed, tissue_mesh
 from tcell_fem.meshing.voxel_levels import SPECK, Removed
 from tcell_fem.model import Geometry, Units
-from tcell_fem.readers.images.image_file import Image, labels_of, read_image
+from tcell_fem.readers.images.image_file import labels_of
 
 MAX_REGIONS = 500
-NOTABLE, NOTABLE_REGION = 0.01, 0.05  # a volume that differs by more from its voxels' gets a warning
-_LISTED = 12  # names in one message
 
 
 class Part(NamedTuple):
@@ -36,24 +36,18 @@ class Part(NamedTuple):
         return self.name or f"label {self.tag}"
 
 
-def image_of(geometry: Geometry, units: Units) -> Image:
-    """As the file has it, before any threshold."""
-    assert geometry.image is not None
-    voxel = geometry.voxel and [length * units.metres for length in geometry.voxel]
-    choice = {"channel": geometry.channel, "series": geometry.series, "frame": geometry.frame}
-    return read_image(geometry.image, voxel=voxel, **choice)  # type: ignore[arg-type]
-
-
 def image_mesh(geometry: Geometry, units: Units) -> TetMesh:
     try:
         image = labels_of(image_of(geometry, units), geometry.threshold)
         counts = _counts(image.values)
         regions, walls = _parts(geometry, image.names, counts)
         classes, to_space = _upright(_classes(image.values, [*regions, *walls]), image.from_corners(units.metres)[:3])
-        voxel, notes = np.linalg.norm(to_space[:, :3], axis=0), [*image.notes, *_unused(counts, [*regions, *walls])]
+        notes = [*image.notes, *_unused(counts, [*regions, *walls])]
         del image
-        tissue, removed = image_tissue(classes, [OUTSIDE, *(r.tag for r in regions), *(-w.tag for w in walls)], voxel)
-        mesh = tissue_mesh(tissue, geometry.size)
+        each = abs(float(np.linalg.det(to_space[:, :3])))
+        voxels = {part.tag: (count := sum(counts[label] for label in part.labels), count * each) for part in regions}
+        settings = regions, walls, {tag: volume for tag, (_, volume) in voxels.items()}, geometry.size
+        mesh = cached(lambda: _meshed(classes, to_space, *settings), [classes, to_space], "image", *settings)
     except InputError as error:
         key = error.key or "image"
         raise InputError(error.message, key if key.startswith("geometry.") else f"geometry.{key}") from None
@@ -62,14 +56,26 @@ def image_mesh(geometry: Geometry, units: Units) -> TetMesh:
         raise InputError(
             "is too small or too thin to mesh; thicken it, or join it to a neighbour", f"geometry.labels.{lost[0]}"
         )
-    mesh = _placed(mesh, to_space[:, :3] / voxel, to_space[:, 3])
-    each = abs(float(np.linalg.det(to_space[:, :3])))
-    voxels = {part.tag: (count := sum(counts[label] for label in part.labels), count * each) for part in regions}
-    notes += [*_cleaning_notes(removed, regions, tissue.measures.volumes), *_volume_notes(mesh, regions, voxels)]
-    sides = {name: tag for tag, name in enumerate(BOX_SIDES, start=1) if (mesh.patches == tag).any()}
-    mesh = replace(mesh, region_voxels=voxels, patch_names=sides, notes=tuple(notes))
-    return tissue.measures.named(
-        mesh, {r.name: r.tag for r in regions if r.name}, {str(wall): wall.tag for wall in walls}
+    return replace(mesh, region_voxels=voxels, notes=(*notes, *mesh.notes))
+
+
+def _meshed(
+    classes: Array,
+    to_space: Array,
+    regions: list[Part],
+    walls: list[Part],
+    volumes: dict[int, float],
+    size: float | None,
+) -> TetMesh:
+    """`volumes` are those of the regions' voxels."""
+    voxel = np.linalg.norm(to_space[:, :3], axis=0)
+    tissue, removed = image_tissue(classes, [OUTSIDE, *(r.tag for r in regions), *(-w.tag for w in walls)], voxel)
+    measures, axes = tissue.measures, to_space[:, :3] / voxel
+    mesh = _with_sides(placed(tissue_mesh(tissue, size), axes, to_space[:, 3]), axes)
+    names = {part.tag: str(part) for part in regions}
+    notes = *_cleaning_notes(removed, regions, measures.volumes), *measures.voxel_notes(mesh, volumes, names)
+    return measures.named(
+        replace(mesh, notes=notes), {r.name: r.tag for r in regions if r.name}, {str(wall): wall.tag for wall in walls}
     )
 
 
@@ -95,7 +101,7 @@ def _parts(geometry: Geometry, names: dict[int, str], counts: Counter[int]) -> t
         if found := [each for each in sorted(counts) if label in (each, names.get(each))]:
             return found
         present = [f"{each} ({names[each]})" if each in names else str(each) for each in sorted(counts)]
-        raise InputError(f"the image has no voxel with the label {label!r}; it has {_listed(present)}", key)
+        raise InputError(f"the image has no voxel with the label {label!r}; it has {listed(present)}", key)
 
     def chosen(table: str) -> dict[str, tuple[int, ...]]:
         given = (getattr(geometry, table) or {}).items()
@@ -140,18 +146,19 @@ def _upright(classes: Array, to_space: Array) -> tuple[Array, Array]:
     return classes[::-1], to_space * [-1, 1, 1, 1]
 
 
-def _placed(mesh: TetMesh, axes: Array, origin: Array) -> TetMesh:
+def _with_sides(mesh: TetMesh, axes: Array) -> TetMesh:
     """With each side of the image named after the direction that it most nearly faces."""
     directions = linear_sum_assignment(np.abs(axes.T), maximize=True)[1]
     tags = np.arange(max(mesh.patches.max() + 1, FIRST_WALL))
     tags[1:FIRST_WALL] = [1 + 2 * d + (far ^ (axes[d, a] < 0)) for a, d in enumerate(directions) for far in (0, 1)]
-    midpoints = None if mesh.midpoints is None else mesh.midpoints @ axes.T + origin
-    return replace(mesh, points=mesh.points @ axes.T + origin, midpoints=midpoints, patches=tags[mesh.patches])
+    patches = tags[mesh.patches]
+    sides = {name: tag for tag, name in enumerate(BOX_SIDES, start=1) if (patches == tag).any()}
+    return replace(mesh, patches=patches, patch_names=sides)
 
 
 def _unused(counts: Counter[int], parts: list[Part]) -> Iterator[str]:
     if unused := sorted(counts.keys() - {label for part in parts for label in part.labels}):
-        yield f"geometry.labels and walls leave out the label {_listed(list(map(str, unused)))}, which is not tissue"
+        yield f"geometry.labels and walls leave out the label {listed(list(map(str, unused)))}, which is not tissue"
 
 
 def _cleaning_notes(removed: dict[int, Removed], regions: list[Part], volumes: dict[int, float]) -> Iterator[str]:
@@ -163,22 +170,4 @@ def _cleaning_notes(removed: dict[int, Removed], regions: list[Part], volumes: d
     if done:
         yield f"{', and '.join(done)}; they are {volume / total:.2%} of the volume"
     if specks := [f"{removed[r.tag].pieces:,} of {r}" for r in regions if r.tag in removed and removed[r.tag].pieces]:
-        yield f"specks of fewer than {SPECK} voxels are given to what lies around them: {_listed(specks)}"
-
-
-def _volume_notes(mesh: TetMesh, regions: list[Part], voxels: dict[int, tuple[int, float]]) -> Iterator[str]:
-    found = region_volumes(mesh)
-    changes = {str(part): found.get(part.tag, 0) / voxels[part.tag][1] - 1 for part in regions if len(regions) > 1}
-    changes = {name: change for name, change in changes.items() if abs(change) > NOTABLE_REGION}
-    if abs(whole := sum(found.values()) / sum(volume for _, volume in voxels.values()) - 1) > NOTABLE:
-        changes = {"the tissue": whole} | changes
-    if changes:
-        listed = _listed([f"{change:+.1%} for {name}" for name, change in changes.items()])
-        yield (
-            f"the mesh's volume differs from the voxels' by {listed}: some parts are too small or too thin to mesh. "
-            "The estimated errors leave that out"
-        )
-
-
-def _listed(names: list[str]) -> str:
-    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
+        yield f"specks of fewer than {SPECK} voxels are given to what lies around them: {listed(specks)}"

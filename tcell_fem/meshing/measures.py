@@ -1,6 +1,6 @@
 """What a mesh of an image or of surfaces should measure, and what a user is told where it does not."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -14,6 +14,9 @@ from tcell_fem.meshing.validation import piece_notes
 GOOD, GOOD_PART = 3e-3, 0.03  # relative errors of the whole volume or area, and of a region's or a patch's
 WRONG_PIECES = 10.0  # the misfit of a mesh that is in too many pieces, or too few
 NOTABLE_PATCH = 0.05  # an area that differs by more gets a warning
+NOTABLE, NOTABLE_REGION = 5e-4, 0.01  # and so does such a difference from surfaces, of the whole and of a region,
+NOTABLE_IN_VOXELS = 0.01, 0.05  # or from an image's voxels, whose own volume is less sure
+_LISTED = 12  # names in one message
 
 
 class Measures(NamedTuple):
@@ -58,6 +61,27 @@ class Measures(NamedTuple):
             notes=(*mesh.notes, *apart, *self._notes(mesh, walls), *piece_notes(mesh)),
         )
 
+    def surface_notes(self, mesh: TetMesh, names: Mapping[int, str]) -> Iterator[str]:
+        """Where the mesh differs from the surfaces that were measured."""
+        volume, regions = _changes(mesh, self.volumes, NOTABLE_REGION)
+        if max(abs(volume), abs(area := wall_areas(mesh).sum() / self.area - 1)) > NOTABLE:
+            yield f"the mesh differs from the surface by {volume:+z.2%} in volume and {area:+z.2%} in area"
+        for tag, change in regions.items():
+            if self.volumes[tag] > 1e-6 * self.volume:
+                yield f"the mesh of {names[tag]} differs by {change:+.1%} from the volume that its surfaces give it"
+
+    @staticmethod
+    def voxel_notes(mesh: TetMesh, voxels: Mapping[int, float], names: Mapping[int, str]) -> Iterator[str]:
+        """Where it differs from the volumes of an image's voxels, with the specks that are not measured."""
+        whole, regions = _changes(mesh, voxels, NOTABLE_IN_VOXELS[1])
+        changes = [f"{whole:+.1%} for the tissue"] * (abs(whole) > NOTABLE_IN_VOXELS[0])
+        changes += [f"{regions[tag]:+.1%} for {names[tag]}" for tag in sorted(regions, key=lambda t: -abs(regions[t]))]
+        if changes:
+            yield (
+                f"the mesh's volume differs from the voxels' by {listed(changes)}: some parts are too small or too "
+                "thin to mesh. The estimated errors leave that out"
+            )
+
     def _notes(self, mesh: TetMesh, walls: Mapping[str, int]) -> Iterator[str]:
         found, pieces = patch_areas(mesh), int(mesh.pieces.max()) + 1
         for name, tag in {"the untagged wall": UNTAGGED, **walls}.items():
@@ -73,6 +97,18 @@ class Measures(NamedTuple):
             )
         elif pieces not in self.pieces:
             yield "a neck of tissue is too thin to mesh and has been cut, so T cells do not pass through it"
+
+
+def _changes(mesh: TetMesh, volumes: Mapping[int, float], notable: float) -> tuple[float, dict[int, float]]:
+    """The relative change of the whole volume; and if there are several regions, of each whose is notable."""
+    found = region_volumes(mesh)
+    changes = {tag: found.get(tag, 0) / volume - 1 for tag, volume in volumes.items() if volume and len(volumes) > 1}
+    whole = sum(found.values()) / sum(volumes.values()) - 1
+    return whole, {tag: change for tag, change in changes.items() if abs(change) > notable}
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(names[:_LISTED]) + (f" and {len(names) - _LISTED:,} more" if len(names) > _LISTED else "")
 
 
 def region_volumes(mesh: TetMesh) -> dict[int, float]:

@@ -1,12 +1,10 @@
 """Fewer and better cells with the same regions and patches, by MMG (Dapogny, Dobrzynski and Frey, 2014)."""
 
-import hashlib
 import json
 import logging
 import subprocess
 import sys
 from dataclasses import replace
-from importlib import metadata
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -17,7 +15,6 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import row_numbers
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import FACES
-from tcell_fem.meshing import cache
 from tcell_fem.meshing.partition import Sheeted, interface_faces
 from tcell_fem.meshing.validation import refuse_invalid
 
@@ -47,7 +44,7 @@ def remeshed(sheeted: Sheeted, sizes: Array, **options: float) -> Sheeted | None
         "ridges": _ridges(triangles, sheets[faces]).astype(np.int32),
         "sizes": sizes / scale,
     }
-    if (made := _cached(given, json.dumps({"hgrad": GRADATION} | options))) is None:
+    if (made := _run(given, json.dumps({"hgrad": GRADATION} | options))) is None:
         return None
     result = TetMesh.untagged(made["points"] * scale + centre, made["cells"])
     _, numbers = row_numbers(np.vstack([made["triangles"], result.cells[:, FACES].reshape(-1, 3)]))
@@ -69,15 +66,6 @@ def _ridges(triangles: Array, sheets: Array) -> Array:
     first, edges = row_numbers(sides)
     mixed = np.bincount(edges, sheets.repeat(3) != sheets.repeat(3)[first][edges]) > 0
     return sides[first[mixed & (np.bincount(edges) == 2)]]
-
-
-def _cached(given: dict[str, Array], options: str) -> dict[str, Array] | None:
-    digest = hashlib.sha256(f"{metadata.version('mmgpy')} {options} {[a.shape for a in given.values()]}".encode())
-    for array in given.values():
-        digest.update(array.tobytes())
-    if (made := cache.recall(key := digest.hexdigest())) is None and (made := _run(given, options)) is not None:
-        cache.remember(key, made)
-    return made
 
 
 def _run(given: dict[str, Array], options: str) -> dict[str, Array] | None:

@@ -1,21 +1,21 @@
 """From closed surfaces to a mesh. The first is the domain; each later one, and then each wall, claims its inside."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.inspection import wall_areas
 from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.closed_surface import Surface
 from tcell_fem.meshing.delaunay import Wall
 from tcell_fem.meshing.measures import Measures, region_volumes
 from tcell_fem.meshing.partition import OUTSIDE, Claim
 from tcell_fem.meshing.sheets import Sheets
 from tcell_fem.meshing.surface_levels import Solid
-from tcell_fem.meshing.tissue import FIRST_WALL, Tissue, tissue_mesh
+from tcell_fem.meshing.tissue import FIRST_WALL, Tissue, placed, tissue_mesh
 
 # Of the domain's diagonal:
 FINEST = 1 / 1024, 1 / 256  # the range of the smallest cube,
@@ -25,11 +25,16 @@ MEASURED = 1 / 100  # and the pieces in which surfaces are measured, where they 
 ACROSS = 0.4  # of a body's thickness: the smallest cube that it needs
 DOMAIN = 1
 MAX_ERROR = 0.02  # of the volume
-NOTABLE, NOTABLE_REGION = 5e-4, 0.01  # a change of volume or area that gets a warning
 
 
 def surfaces_mesh(regions: Mapping[str, Surface], walls: Mapping[str, Surface], size: float | None) -> TetMesh:
     """In the files' coordinates. Regions are numbered from 1, in their order."""
+    surfaces = [*regions.values(), *walls.values()]
+    arrays = [array for each in surfaces for array in (each.points, each.triangles, np.append(each.centre, each.scale))]
+    return cached(lambda: _meshed(regions, walls, size), arrays, "surfaces", list(regions), list(walls), size)
+
+
+def _meshed(regions: Mapping[str, Surface], walls: Mapping[str, Surface], size: float | None) -> TetMesh:
     domain = next(iter(regions.values()))
     tags = [*range(DOMAIN, DOMAIN + len(regions)), *range(-FIRST_WALL, -FIRST_WALL - len(walls), -1)]
     names, surfaces = dict(zip(tags, [*regions, *walls], strict=True)), [*regions.values(), *walls.values()]
@@ -54,13 +59,11 @@ def surfaces_mesh(regions: Mapping[str, Surface], walls: Mapping[str, Surface], 
         )
     if lost := [names[tag] for tag in tags if tag > DOMAIN and tag not in mesh.regions]:
         raise InputError("is too small or too thin to mesh; remove it", f"geometry.surfaces.{lost[0]}")
-    mesh = replace(mesh, notes=tuple(_notes(mesh, tissue, names)))
+    mesh = replace(mesh, notes=tuple(tissue.measures.surface_notes(mesh, names)))
     mesh = tissue.measures.named(
         mesh, {names[t]: t for t in tags if t > OUTSIDE}, {names[t]: -t for t in tags if t < OUTSIDE}
     )
-    mesh = mesh.scaled(domain.scale)
-    midpoints = None if mesh.midpoints is None else mesh.midpoints + domain.centre
-    return replace(mesh, points=mesh.points + domain.centre, midpoints=midpoints)
+    return placed(mesh, domain.scale * np.eye(3), domain.centre)
 
 
 def _tissue(solids: Mapping[int, Solid]) -> Tissue:
@@ -105,13 +108,3 @@ def _measures(solids: Mapping[int, Solid], claims: Sequence[Claim], low: Array, 
         earlier.append(solid)
     most = Sheets(solids[DOMAIN].triangles).count if len(patches) == 1 else 10**9  # a wall may divide the domain
     return Measures(volumes, patches, range(1, most + 1), exact=True)
-
-
-def _notes(mesh: TetMesh, tissue: Tissue, names: Mapping[int, str]) -> Iterator[str]:
-    found, total = region_volumes(mesh), tissue.measures.volume
-    volume, area = sum(found.values()) / total - 1, wall_areas(mesh).sum() / tissue.measures.area - 1
-    if max(abs(volume), abs(area)) > NOTABLE:
-        yield f"the mesh differs from the surface by {volume:+z.2%} in volume and {area:+z.2%} in area"
-    for tag, wanted in tissue.measures.volumes.items() if len(tissue.measures.volumes) > 1 else ():
-        if wanted > 1e-6 * total and abs(change := found.get(tag, 0) / wanted - 1) > NOTABLE_REGION:
-            yield f"the mesh of {names[tag]} differs by {change:+.1%} from the volume that its surfaces give it"

@@ -76,6 +76,12 @@ def tissue_mesh(tissue: Tissue, size: float | None = None) -> TetMesh:
     return min(tried, key=lambda each: each[0])[1]
 
 
+def placed(mesh: TetMesh, axes: Array, origin: Array) -> TetMesh:
+    """From the frame that it was made in, whose right-handed axes are the columns, to its file's."""
+    midpoints = None if mesh.midpoints is None else mesh.midpoints @ axes.T + origin
+    return replace(mesh, points=mesh.points @ axes.T + origin, midpoints=midpoints)
+
+
 def _attempts(tissue: Tissue, longest: float) -> Iterator[_Attempt]:
     coarsest, wall = max(longest / EDGE, np.cbrt(np.prod(tissue.high - tissue.low) / MOST_CUBES)), tissue.wall
 
