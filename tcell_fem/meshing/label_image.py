@@ -68,12 +68,15 @@ def _meshed(
     size: float | None,
 ) -> TetMesh:
     """`volumes` are those of the regions' voxels."""
-    voxel = np.linalg.norm(to_space[:, :3], axis=0)
-    tissue, removed = image_tissue(classes, [OUTSIDE, *(r.tag for r in regions), *(-w.tag for w in walls)], voxel)
+    voxel, names = np.linalg.norm(to_space[:, :3], axis=0), {part.tag: str(part) for part in regions}
+    tissue, removed = image_tissue(classes, [OUTSIDE, *names, *(-wall.tag for wall in walls)], voxel, names)
     measures, axes = tissue.measures, to_space[:, :3] / voxel
     mesh = _with_sides(placed(tissue_mesh(tissue, size), axes, to_space[:, 3]), axes)
-    names = {part.tag: str(part) for part in regions}
-    notes = *_cleaning_notes(removed, regions, measures.volumes), *measures.voxel_notes(mesh, volumes, names)
+    notes = (
+        *_cleaning_notes(removed, regions, measures.volumes),
+        *mesh.notes,
+        *measures.voxel_notes(mesh, volumes, names),
+    )
     return measures.named(
         replace(mesh, notes=notes), {r.name: r.tag for r in regions if r.name}, {str(wall): wall.tag for wall in walls}
     )

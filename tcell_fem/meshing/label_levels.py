@@ -4,7 +4,7 @@ The wall is that of all the tissue together, so it has no groove where two regio
 to the region whose blurred mask is largest there.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,8 +14,10 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.meshing.background import Samples
 from tcell_fem.meshing.contacts import Contacts
+from tcell_fem.meshing.cut import Level
 from tcell_fem.meshing.measures import Measures
 from tcell_fem.meshing.partition import OUTSIDE, Claim
+from tcell_fem.meshing.swelling import Swelling
 from tcell_fem.meshing.tissue import Tissue
 from tcell_fem.meshing.voxel_levels import FAR, SPECK, Blurred, Box, Removed
 from tcell_fem.threads import in_threads
@@ -28,7 +30,9 @@ FINEST = 0.6, 1.2  # voxels: the smallest cube, if there are thin parts or patch
 TOUCHING = 0.01  # voxels
 
 
-def image_tissue(classes: Array, tags: Sequence[int], voxel: Array) -> tuple[Tissue, dict[int, Removed]]:
+def image_tissue(
+    classes: Array, tags: Sequence[int], voxel: Array, names: Mapping[int, str]
+) -> tuple[Tissue, dict[int, Removed]]:
     """`classes` index the `tags`, of which the first is `OUTSIDE`. It also keys what all the tissue has lost."""
     boxes, kinds = dict(zip(tags[1:], ndimage.find_objects(classes, len(tags) - 1), strict=True)), np.array(tags)
     regions, walls = [tag for tag in tags if tag > OUTSIDE], [tag for tag in tags if tag < OUTSIDE]
@@ -48,10 +52,14 @@ def image_tissue(classes: Array, tags: Sequence[int], voxel: Array) -> tuple[Tis
     *earlier, last = regions = sorted(regions, key=lambda tag: (tag in thin, volumes[tag]))
     largest = max(regions, key=lambda tag: (tag not in thin, volumes[tag]))
 
-    claims = [Claim(lambda points: -whole.width * whole(points), OUTSIDE, last)]
-    for place, tag in enumerate(earlier):
-        rivals = masks[tag].overlapping([masks[later] for later in regions[place + 1 :]])
-        claims.append(Claim(partial(_behind, masks[tag], rivals, tag == largest), last, tag))
+    def claims(gains: Mapping[int, float]) -> list[Claim]:
+        levels = {tag: _amplified(mask, gains[tag]) if tag in gains else mask for tag, mask in masks.items()}
+        found = [Claim(lambda points: -whole.width * levels[OUTSIDE](points), OUTSIDE, last)]
+        for place, tag in enumerate(earlier):
+            rivals = [levels[later] for later in regions[place + 1 :] if masks[tag].overlaps(masks[later])]
+            found.append(Claim(partial(_behind, levels[tag], rivals, tag == largest, masks[tag].width), last, tag))
+        return found + of_walls
+
     # An interface has two sides, so one region's outline is not needed. The largest is likeliest to be a thin layer.
     _, *outlined = sorted(regions, key=lambda tag: -_area(masks.get(tag, whole)))
     interfaces = [whole.samples]
@@ -59,12 +67,12 @@ def image_tissue(classes: Array, tags: Sequence[int], voxel: Array) -> tuple[Tis
         inner = whole(samples.points) > AT_THE_WALL
         interfaces.append(Samples(samples.points[inner], samples.areas[inner]))
 
-    patches = np.full(len(whole.samples.points), OUTSIDE)
+    patches, of_walls = np.full(len(whole.samples.points), OUTSIDE), list[Claim]()
     for place, tag in enumerate(walls):
         contacts = Contacts(classes, kinds, boxes[tag], voxel)
-        claims.append(Claim(partial(contacts.level, tag, [OUTSIDE, *walls[place + 1 :]]), OUTSIDE, tag))
+        of_walls.append(Claim(partial(contacts.level, tag, [OUTSIDE, *walls[place + 1 :]]), OUTSIDE, tag))
         interfaces.append(contacts.rim(tag))
-        patches[(patches == OUTSIDE) & (claims[-1].level(whole.samples.points) < 0)] = tag
+        patches[(patches == OUTSIDE) & (of_walls[-1].level(whole.samples.points) < 0)] = tag
     sizes = np.linalg.norm(whole.samples.areas, axis=1)
     areas = {-tag: float(sizes[patches == tag].sum()) for tag in (OUTSIDE, *walls)}
 
@@ -75,17 +83,23 @@ def image_tissue(classes: Array, tags: Sequence[int], voxel: Array) -> tuple[Tis
         for m in masks.values()
     )
     measures = Measures(volumes, areas, range(whole.pieces, whole.pieces + 1), exact=False)
-    tissue = Tissue(whole.low, whole.high, claims, interfaces, measures, float(finest), TOUCHING * voxel.min())
-    return tissue, {tag: mask.removed for tag, mask in masks.items()}
+    tissue = Tissue(whole.low, whole.high, claims({}), interfaces, measures, float(finest), TOUCHING * voxel.min())
+    return tissue._replace(swelling=Swelling(claims, measures, names)), {
+        tag: mask.removed for tag, mask in masks.items()
+    }
 
 
-def _behind(mask: Blurred, rivals: Sequence[Blurred], by_default: bool, points: Array) -> Array:
+def _amplified(mask: Blurred, gain: float) -> Level:
+    return lambda points: FAR + gain * (mask(points) - FAR)
+
+
+def _behind(mask: Level, rivals: Sequence[Level], by_default: bool, width: float, points: Array) -> Array:
     """How far a mask's function falls short of its rivals', as about a distance. One may win where all are faint."""
     own, best = mask(points).clip(FAINTEST + 0.05 if by_default else FAR), np.full(len(points), FAINTEST)
     near = own > FAR
     for rival in rivals:
         best[near] = np.maximum(best[near], rival(points[near]))
-    return (best - own) * mask.width / 2
+    return (best - own) * width / 2
 
 
 def _area(mask: Blurred) -> float:

@@ -42,7 +42,10 @@ class Measures(NamedTuple):
             errors += [
                 abs(found.get(tag, 0) - size) / (GOOD_PART * max(size, least)) for tag, size in wanted.items() if size
             ]
-        return max(*errors, WRONG_PIECES * (int(mesh.pieces.max()) + 1 not in self.pieces))
+        return max(*errors, WRONG_PIECES * (not self.has_right_pieces(mesh)))
+
+    def has_right_pieces(self, mesh: TetMesh) -> bool:
+        return int(mesh.pieces.max()) + 1 in self.pieces
 
     def named(self, mesh: TetMesh, regions: Mapping[str, int], walls: Mapping[str, int]) -> TetMesh:
         """With these names, and with notes on its patches and pieces. To have lost one that is needed is an error."""

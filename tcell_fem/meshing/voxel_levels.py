@@ -6,7 +6,6 @@ none, so this does not bring back the steps. Last, the volume that is still miss
 """
 
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -74,8 +73,8 @@ class Blurred:
         """One over the function's slope at a flat wall."""
         return math.sqrt(2 * math.pi) * float(self.sigma.max())
 
-    def overlapping(self, others: Sequence["Blurred"]) -> list["Blurred"]:
-        return [other for other in others if (other.low < self.high).all() and (self.low < other.high).all()]
+    def overlaps(self, other: "Blurred") -> bool:
+        return bool((other.low < self.high).all() and (self.low < other.high).all())
 
     def _fitted(self, shares: Array, sides: Array, sigma: Array) -> Array:
         def blur(values: Array, wider: float = 1.0) -> Array:

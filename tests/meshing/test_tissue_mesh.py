@@ -16,7 +16,7 @@ from tcell_fem.ensembles.sweep import Grid
 from tcell_fem.geometry.inspection import describe
 from tcell_fem.geometry.locate import Locator
 from tcell_fem.io.fingerprint import Fingerprints
-from tcell_fem.meshing import tissue, voxel_levels
+from tcell_fem.meshing import cache, tissue, voxel_levels
 from tcell_fem.meshing.build import mesher
 from tcell_fem.meshing.validation import connection_notes, piece_notes, refuse_invalid
 
@@ -38,6 +38,13 @@ def stack(path, labels, shape, voxel=(1, 1, 1)):
     x, y, z = ((np.arange(n) - (n - 1) / 2 + 0.3) * side for n, side in zip(shape, voxel, strict=True))
     tifffile.imwrite(path, labels(x, y[:, None], z[:, None, None]).astype(np.uint8), photometric="minisblack")
     return {"image": path, "voxel": voxel}
+
+
+def calls(monkeypatch, name):
+    """The arguments of each call of one of the mesher's steps."""
+    made, step = [], getattr(tissue, name)
+    monkeypatch.setattr(tissue, name, lambda *given, **options: made.append(given) or step(*given, **options))
+    return made
 
 
 def radius(x, y, z):
@@ -127,6 +134,46 @@ def test_the_same_image_gives_the_same_mesh_with_no_cache(tmp_path, monkeypatch)
     assert np.array_equal(meshes[0].nodes, meshes[1].nodes) and np.array_equal(meshes[0].cells, meshes[1].cells)
 
 
+def test_a_finished_mesh_is_cached_for_its_voxels_keys_and_version(tmp_path, monkeypatch):
+    monkeypatch.setattr(tissue, "remeshed", lambda *_, **__: None)
+    cuts = calls(monkeypatch, "partition")
+
+    def labels(x, y, z):
+        return (radius(x, y, 0 * z) < 9) * 1 + 2 * (radius(x + 10, y + 10, z) < 1)
+
+    keys = stack(tmp_path / "a.tif", labels, (24, 24, 4)) | {"labels": {"rod": [1, 2]}}
+    first = built(**keys)[0]
+    cuts.clear()
+    again = built(**keys | stack(tmp_path / "b.tif", labels, (24, 24, 4)))[0]
+    assert not cuts and first.curved.any() and np.array_equal(first.nodes, again.nodes)
+    assert describe(again) == describe(first) and again.notes == first.notes != ()
+
+    assert list(built(**keys | {"labels": {"core": [1, 2]}})[1]) == ["core"]
+    assert built(**keys | {"voxel": (2, 2, 2)})[0].extent == pytest.approx(2 * first.extent, rel=0.01)
+    moved = built(**keys | stack(tmp_path / "b.tif", lambda *p: labels(*p)[:, ::-1], (24, 24, 4)))[0]
+    assert not np.array_equal(moved.nodes, first.nodes)
+    cuts.clear()
+    monkeypatch.setattr(cache, "__version__", "0.0")
+    built(**keys)
+    assert cuts
+
+
+@pytest.mark.parametrize(("matrix", "name"), [(1, "label 2"), (0, "the tissue")])
+def test_rods_too_fine_for_the_cells_allowed_keep_their_volume_with_a_warning(tmp_path, monkeypatch, matrix, name):
+    monkeypatch.setattr(tissue, "DIVISIONS", (1, 5000))
+    monkeypatch.setattr(tissue, "MOST_CUBES", 1000)
+    monkeypatch.setattr(tissue, "MOST_CUT", 10_000)
+    cuts = calls(monkeypatch, "partition")
+
+    def labels(x, y, z):
+        return np.where(np.hypot((x + 0.2 * z) % 13 - 6.5, (y + 0.1 * z) % 11 - 5.5) < 2, 2, matrix)
+
+    mesh, volumes, _ = built(**stack(tmp_path / "a.tif", labels, (52, 44, 20)))
+    assert len({len(background.cells) for background, *_ in cuts}) == 1
+    assert volumes[2] == pytest.approx(mesh.region_voxels[2][1], rel=0.05 if matrix else 0.01)
+    assert f"parts of {name} are too fine to mesh" in " ".join(mesh.notes)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
     [
@@ -180,11 +227,13 @@ def test_a_bowl_and_a_surface_elsewhere_are_refused(tmp_path):
 
 def test_a_rough_wall_keeps_its_own_area(tmp_path, monkeypatch):
     monkeypatch.setattr(tissue, "DIVISIONS", (100, 100, 100))
+    remeshings = calls(monkeypatch, "remeshed")
     rough = pyvista.Icosphere(nsub=3)
     rough.points *= np.random.default_rng(0).uniform(0.95, 1.05, (rough.n_points, 1))
     _, volumes, areas = built(file=files(tmp_path, rough=rough)["rough"], unit="mm")
     assert rough.area > 1.03 * 4 * np.pi
     assert (volumes[0], areas[0]) == pytest.approx((rough.volume, rough.area), rel=3e-3)
+    assert not remeshings
 
 
 def test_a_study_file_names_its_surfaces_beside_it_and_their_order_is_part_of_it(tmp_path):
@@ -215,9 +264,11 @@ def test_a_small_wall_in_a_large_domain_keeps_its_area(tmp_path):
 
 
 def test_a_gap_that_the_mesh_closes_is_named(tmp_path, monkeypatch):
-    monkeypatch.setattr(tissue, "DIVISIONS", (0, 0))
+    monkeypatch.setattr(tissue, "DIVISIONS", (0, 1, 2))
+    remeshings = calls(monkeypatch, "remeshed")
     mesh, _, _ = built(**stack(tmp_path / "a.tif", lambda x, y, z: np.abs(x + 0 * y * z - 1) > 0.5, (60, 30, 30)))
     assert mesh.pieces.max() == 0 and "in 2 pieces, but the mesh in 1" in " ".join(mesh.notes)
+    assert len(remeshings) == 1  # the later attempts close it too
 
 
 def test_a_barrier_one_voxel_thick_keeps_its_neighbours_apart(tmp_path):

@@ -1,0 +1,79 @@
+"""Keeping the volume of an image's parts that are too fine for any mesh that can be afforded.
+
+Their thinnest bits fall between the vertices. So their blurred masks are amplified, which thickens the rest.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.meshing.measures import NOTABLE_IN_VOXELS, Measures, listed, region_volumes
+from tcell_fem.meshing.partition import OUTSIDE, Claim
+
+STEPS = 4  # of the secant method, each of which makes a mesh
+FIRST_STEP = 1.0  # times the relative shortfall, in the logarithm of a gain: thin parts grow about as their gain
+GAINS = 0.6, 4.0  # at a half, a body would vanish; and much more would raise the ripples around it
+CLOSE = 0.5  # of an error that gets a warning
+
+
+@dataclass(frozen=True)
+class Swelling:
+    """Gains and errors are by region, and `OUTSIDE` keys those of all the tissue."""
+
+    claims_for: Callable[[Mapping[int, float]], list[Claim]]  # some gains. The claims have no facets
+    measures: Measures
+    names: Mapping[int, str]
+    gains: dict[int, float] = field(default_factory=dict)
+    errors: dict[int, float] = field(default_factory=dict)  # relative ones of volume, before any gain
+
+    @property
+    def claims(self) -> list[Claim]:
+        return self.claims_for(self.gains)
+
+    def fitted(self, make: Callable[[list[Claim]], TetMesh], mesh: TetMesh, revive: bool) -> tuple["Swelling", TetMesh]:
+        """With the gains for which `make` best keeps each volume that would get a warning; and that mesh.
+
+        It made this `mesh` of the present claims, and can only bring back a lost region if it may `revive` it.
+        """
+        found, largest = self._errors(mesh), max(self.measures.volumes, key=self.measures.volumes.__getitem__)
+        del found[largest]  # it takes what the others leave
+        first = {tag: e for tag, e in found.items() if abs(e) > _notable(tag) and (revive or e > -1)} | self.errors
+        notable, logs = np.array([_notable(tag) for tag in first]), np.log([self.gains.get(tag, 1) for tag in first])
+
+        def errors_of(mesh: TetMesh) -> Array:
+            return np.array(list(map(self._errors(mesh).get, first)))
+
+        errors, rates = errors_of(mesh), np.full(len(first), FIRST_STEP)
+        tried = [(np.linalg.norm(errors / notable), self, mesh)]
+        for _ in range(STEPS):
+            if (np.abs(errors) < CLOSE * notable).all():
+                break
+            logs += (steps := np.clip(logs - rates * errors, *np.log(GAINS)) - logs)
+            trial = replace(self, gains=dict(zip(first, np.exp(logs).tolist(), strict=True)), errors=first)
+            changes = errors_of(mesh := make(trial.claims)) - errors
+            np.divide(steps, changes, out=rates, where=steps * changes > 0)
+            errors += changes
+            tried.append((np.linalg.norm(errors / notable), trial, mesh))
+        return min(tried, key=lambda each: each[0])[1:]
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        if not (worst := sorted(self.errors, key=lambda tag: -abs(self.errors[tag]))):
+            return ()
+        return (
+            f"parts of {listed([self.names.get(tag, 'the tissue') for tag in worst])} are too fine to mesh, which "
+            f"would change a volume by up to about {abs(self.errors[worst[0]]):.0%}. Walls are moved to make up for "
+            "that, so the shape is only rough. The estimated errors leave that out",
+        )
+
+    def _errors(self, mesh: TetMesh) -> dict[int, float]:
+        found = region_volumes(mesh)
+        errors = {tag: found.get(tag, 0) / volume - 1 for tag, volume in self.measures.volumes.items() if volume}
+        return {OUTSIDE: sum(found.values()) / self.measures.volume - 1} | errors
+
+
+def _notable(tag: int) -> float:
+    return NOTABLE_IN_VOXELS[tag != OUTSIDE]
