@@ -85,17 +85,18 @@ class Ball:
             return np.log(3 * bessel(1, z) * scale)
         return np.log(bessel(0, z * self.start) * scale) - z * (1 - self.start)
 
-    def density(self, z: Array, r: float) -> Array:
+    def density(self, z: Array, r: float, *, whole: bool = False) -> Array:
         """The transform of the density at radius r, averaged over directions, up to a term that is the same for all z.
 
-        Such a term acts at t = 0 alone. Near a central release it is the pole 1/r, which would swamp the rest.
+        Near a central release that term is the pole 1/r, which would swamp the rest. It acts only while cells arrive,
+        so an inflow that lasts beyond t = 0 needs the `whole` transform, for which r and the start cannot both be 0.
         """
         if self.start is None:
             return 3 * Ball(self.kappa, r).survival(z) / (4 * math.pi)
         a, b = self.wall
         inner, outer = sorted((r, self.start))
         regular = bessel(0, z * inner) * np.exp(z * (inner - outer)) / self.characteristic(z)
-        if outer * max(2, np.abs(z).min()) > 0.5:
+        if whole or outer * max(2, np.abs(z).min()) > 0.5:
             w, depth = z * (1 - outer), 1 - outer
             rising = a * depth * bessel(0, w) + b * (outer * bessel(0, w) + w * w * bessel(1, w))
             return regular * rising / (4 * math.pi * outer)

@@ -5,6 +5,7 @@ back to the stage before, to be freed, or to activate. The chance of not falling
 so nothing is subtracted.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import NamedTuple, Self
@@ -23,6 +24,10 @@ class Fate(NamedTuple):
     mass: Decimal
     first: Decimal = ZERO
     second: Decimal = ZERO
+
+    @classmethod
+    def any_of(cls, fates: Iterable["Fate"]) -> Self:
+        return cls(*(sum(parts, ZERO) for parts in zip(Fate(ZERO), *fates, strict=True)))
 
     def then(self, other: "Fate") -> "Fate":
         (a0, a1, a2), (b0, b1, b2) = self, other
@@ -59,12 +64,21 @@ class Contact:
 
     def transforms(self, s: Array) -> tuple[Array, Array]:
         """ℓ(s), the part of what binds that does not return, and φ(s), the part that activates, for Re s > 0."""
+        activated, discounted = self._unfreed(s)
+        return activated + discounted, activated
+
+    def bound_transform(self, s: Array) -> Array:
+        """Of the chance to be still bound."""
+        return self._unfreed(s)[1] / s
+
+    def _unfreed(self, s: Array) -> tuple[Array, Array]:
+        """The chances to activate, and to be overtaken while bound by an event of rate s."""
         freed, activated, discounted = np.zeros_like(s), np.ones_like(s), np.zeros_like(s)
         for up, down, out in reversed(self.stages):
             freed, activated, discounted = out + up * freed, up * activated, s + up * discounted
             stay = 1 / (down + freed + activated + discounted)
             freed, activated, discounted = freed * stay, activated * stay, discounted * stay
-        return activated + discounted, activated
+        return activated, discounted
 
     def fates(self) -> tuple[Fate, Fate]:
         """The moments of the time until the cell is freed, and until it activates."""

@@ -11,8 +11,8 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.model import Study
+from tcell_fem.reference.body import Body
 from tcell_fem.reference.laplace import Inverse
-from tcell_fem.reference.problem import Problem
 from tcell_fem.reference.statistics import Moments, statistics_of
 
 _NOISE = 1e-11  # a share of one cell's activations that the inversion cannot tell from none
@@ -29,16 +29,16 @@ def first_of(study: Study, searchers: int, outcome: str = "cognate") -> Moments:
     """
     if not isinstance(searchers, Integral) or searchers < 1:
         raise InputError(f"the number of searchers must be a whole number from 1 up, not {searchers!r}")
-    problem = Problem.of(study)
-    problem.check_outcome(outcome)
-    outcomes = statistics_of(problem).outcomes
+    body = Body.of(study)
+    body.check_outcome(outcome)
+    outcomes = statistics_of(body, outcome).outcomes
     success, mean, deviation = single = outcomes.pop(outcome)
     if searchers == 1 or not mean or not deviation:
         return single
     race = _Race(searchers, success, sum(other.probability for other in outcomes.values()))
     if searchers * success < 1e-13:
         return Moments(searchers * success, mean, deviation)
-    done = Inverse(lambda s: problem.flux_transform(s, outcome) / success / s, floor=1 / searchers, cycle=problem.cycle)
+    done = Inverse(lambda s: body.flux_transform(s, outcome) / success / s, floor=1 / searchers, cycle=body.cycle)
     rms = math.hypot(mean, deviation)
     edges, unit, doubt = _span(race, done, mean, rms)
 

@@ -9,6 +9,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model import Geometry, Study
+from tcell_fem.model.circulation import site_key
 from tcell_fem.reference.ball import Ball
 from tcell_fem.reference.contact import Contact
 
@@ -18,16 +19,20 @@ _ROUNDING = 1e-14  # a point this close to the wall, relative to the radius, is 
 def out_of_reach(study: Study) -> str | None:
     """Why the series cannot give this study's statistics and fluxes, or `None` if it can.
 
-    It needs constant coefficients, and either a ball with a point or uniform release, or a wall that reflects.
+    Each node needs constant coefficients, and either a ball with a point or uniform release, or a wall that reflects.
     """
-    obstacle = _obstacle(study, in_space=False)
-    return f"The series cannot treat this study: {obstacle[0]} {obstacle[1]}." if obstacle else None
+    for name, node in study.nodes.items():
+        if obstacle := _obstacle(node, in_space=False):
+            return f"The series cannot treat this study: {site_key(name, obstacle[0])} {obstacle[1]}."
+    return None
 
 
 def _obstacle(study: Study, in_space: bool) -> tuple[str, str] | None:
     coefficients = {
         "cells.diffusivity": study.cells.diffusivity,
         "cells.loss": study.cells.loss,
+        "cells.attraction": study.cells.attraction,
+        "cells.egress": study.cells.egress,
         "boundary.kappa": study.boundary.kappa,
         **{study.arm_key(arm, "density"): arm.density for arm in study.all_arms},
     }
@@ -40,8 +45,7 @@ def _obstacle(study: Study, in_space: bool) -> tuple[str, str] | None:
         return None
     geometry = study.geometry
     if _radius(geometry) is None:
-        key = next(key for key in ("shape", "file", "hull") if getattr(geometry, key))
-        return f"geometry.{key}", "is not a ball"
+        return f"geometry.{'shape' if geometry.shape else geometry.kind}", "is not a ball"
     if not isinstance(study.cells.release, tuple | str | int | float):
         return "cells.release", 'is neither a point nor "uniform"'
     return None
@@ -69,28 +73,30 @@ def _start(study: Study) -> float | None:
 
 @dataclass(frozen=True)
 class Problem:
-    """A study with constant coefficients. Behind a reflecting wall, the unit ball stands in for any other shape."""
+    """One visit to a site with constant coefficients. Behind a reflecting wall, the unit ball stands for any shape."""
 
     contacts: tuple[Contact, ...]
     loss: float
+    egress: float
     diffusivity: float
     radius: float
     ball: Ball
 
     @classmethod
-    def of(cls, study: Study, *, in_space: bool = False) -> Self:
+    def of(cls, node: Study, *, in_space: bool = False) -> Self:
         """`in_space` asks for densities, which depend on the shape even when the wall reflects."""
-        if obstacle := _obstacle(study, in_space):
+        if obstacle := _obstacle(node, in_space):
             raise InputError(f"{obstacle[1]}, so the series cannot treat this study; use finite elements", obstacle[0])
-        contacts = tuple(Contact.of(arm, cast(float, arm.density)) for arm in study.all_arms)
-        loss, kappa = cast(float, study.cells.loss), cast(float, study.boundary.kappa)
-        if not (loss or kappa or any(c.rate and all(up for up, _, _ in c.stages) for c in contacts)):
-            raise InputError(
-                "nothing can ever end: no cell is lost, exits or activates; "
-                "make cells.loss, boundary.kappa or the rates that lead to activation positive"
-            )
-        radius = _radius(study.geometry) or 1.0
-        return cls(contacts, loss, cast(float, study.cells.diffusivity), radius, Ball(kappa * radius, _start(study)))
+        contacts = tuple(Contact.of(arm, cast(float, arm.density)) for arm in node.all_arms)
+        cells, radius = node.cells, _radius(node.geometry) or 1.0
+        ball = Ball(cast(float, node.boundary.kappa) * radius, _start(node))
+        loss, egress, diffusivity = (cast(float, value) for value in (cells.loss, cells.egress, cells.diffusivity))
+        return cls(contacts, loss, egress, diffusivity, radius, ball)
+
+    @classmethod
+    def organ(cls, residence: float) -> Self:
+        """A well-mixed organ is a closed ball in which nothing happens but egress."""
+        return cls((), loss=0.0, egress=1 / residence, diffusivity=1.0, radius=1.0, ball=Ball(0.0, None))
 
     @property
     def crossing_time(self) -> float:
@@ -98,28 +104,55 @@ class Problem:
 
     @property
     def cycle(self) -> int:
-        return max(contact.cycle for contact in self.contacts)
+        return max((contact.cycle for contact in self.contacts), default=0)
 
-    def check_outcome(self, outcome: str) -> None:
-        names = [*(contact.name for contact in self.contacts if contact.activates), "lost", "exit"]
-        if outcome not in names:
-            raise InputError(f"this study has no outcome {outcome!r}; choose from {', '.join(names)}")
+    @property
+    def can_end(self) -> bool:
+        """Whether a cell can be lost or activated here."""
+        activates = any(c.rate and all(up for up, _, _ in c.stages) for c in self.contacts)
+        return bool(self.loss or activates) and not self.ball.exits_at_once
 
-    def decay(self, s: Array) -> tuple[Array, dict[str, Array]]:
-        """g(s) = s + μ + Σ k ℓ(s), and the rate at which a free cell comes to each outcome but exit."""
-        g, rates = s + self.loss, {"lost": np.full_like(s, self.loss)}
+    @property
+    def is_trap(self) -> bool:
+        return not (self.can_end or self.egress or self.ball.kappa)
+
+    def flux_transform(self, s: Array, outcome: str) -> Array:
+        """Ĵ(s) of any outcome."""
+        g, rates = self._decay(s)
+        flux = rates.get(outcome, 0.0) * self._free(g)
+        if outcome == "exit" and self.ball.kappa:
+            return flux + np.exp(self.ball.log_exit(self._root(g)))
+        return flux
+
+    def kept_transform(self, s: Array) -> Array:
+        """1 − E(s), as the sum of the other outcomes and s times the cells inside, all of which g(s) holds."""
+        g = self._decay(s)[0]
+        return g * self._free(g)
+
+    def inside_transform(self, s: Array) -> Array:
+        """Of the chance to be still inside, free or bound."""
+        bound = sum(contact.rate * contact.bound_transform(s) for contact in self.contacts)
+        return (1 + bound) * self._free(self._decay(s)[0])
+
+    def density_transform(self, s: Array, radii: Array, *, whole: bool) -> Array:
+        """Of the free density in the unit ball, with one column for each radius. See `Ball.density` for `whole`."""
+        z = self._root(self._decay(s)[0])
+        return self.crossing_time * np.column_stack([self.ball.density(z, r, whole=whole) for r in radii.tolist()])
+
+    def _decay(self, s: Array) -> tuple[Array, dict[str, Array | float]]:
+        """g(s) = s + μ + Σ k ℓ(s), and the rate at which a free cell comes to each outcome, other than by the wall."""
+        g = s + self.loss
+        rates: dict[str, Array | float] = {"lost": self.loss, "exit": self.egress}
         for contact in self.contacts:
             kept, activated = contact.transforms(s)
             g = g + contact.rate * kept
             rates[contact.name] = contact.rate * activated
         return g, rates
 
-    def flux_transform(self, s: Array, outcome: str) -> Array:
-        """Ĵ(s) of an outcome that can happen."""
-        g, rates = self.decay(s)
-        if self.ball.kappa == 0:
-            return rates[outcome] / g
-        z = np.sqrt(g * self.crossing_time)
-        if outcome == "exit":
-            return np.exp(self.ball.log_exit(z))
-        return rates[outcome] * (self.crossing_time * self.ball.survival(z))
+    def _root(self, g: Array) -> Array:
+        """The z of `Ball`."""
+        return np.sqrt((g + self.egress) * self.crossing_time)
+
+    def _free(self, g: Array) -> Array:
+        """The transform of the chance to be inside and free."""
+        return self.crossing_time * self.ball.survival(self._root(g)) if self.ball.kappa else 1 / (g + self.egress)

@@ -2,12 +2,14 @@
 
 import decimal
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import NamedTuple
 
 from tcell_fem.errors import SolverError
 from tcell_fem.model import Study
+from tcell_fem.model.circulation import NODE
+from tcell_fem.reference.body import Body
 from tcell_fem.reference.contact import ONE, ZERO, Fate
 from tcell_fem.reference.modes import TERMS, free_times
 from tcell_fem.reference.problem import Problem
@@ -23,12 +25,28 @@ class Moments(NamedTuple):
     std_time: float | None
 
 
+class SiteMoments(NamedTuple):
+    """A site's share of the activations by the study's focus, the mean number of visits, and the mean length of one.
+
+    The share is `None` if there are no such activations anywhere. A node that is never entered may hold a visitor for
+    ever, and then its stay is infinite.
+    """
+
+    share: float | None
+    visits: float
+    mean_stay: float
+
+
 @dataclass(frozen=True)
 class SeriesStatistics:
-    """One entry for each activating arm, then "lost" and "exit"; and the number of eigenmodes summed one by one."""
+    """One entry for each activating arm, then "lost" and "exit"; and the number of eigenmodes summed one by one.
+
+    With a circulation, `sites` has the study's node, its copies, and then the organs.
+    """
 
     outcomes: dict[str, Moments]
     terms: int
+    sites: dict[str, SiteMoments] = field(default_factory=dict)
 
 
 def series_statistics(study: Study) -> SeriesStatistics:
@@ -37,36 +55,73 @@ def series_statistics(study: Study) -> SeriesStatistics:
     The first `terms` modes are summed one by one. All the rest are summed by a contour integral, as in the Abel–Plana
     formula, which unlike Euler's transformation still works next to the wall, where the terms cease to alternate.
     An exit probability below 0.1 comes from the series' closed sum. Behind a reflecting wall one mode is exact.
+
+    With a circulation, outcomes are summed over all nodes and timed from the start in the blood, and none is "exit".
     """
-    return statistics_of(Problem.of(study))
+    return statistics_of(Body.of(study), study.focus)
 
 
-def statistics_of(problem: Problem) -> SeriesStatistics:
+def statistics_of(body: Body, focus: str) -> SeriesStatistics:
+    """`focus` is the outcome that is shared out among the sites."""
     with decimal.localcontext(_WIDE):
-        endings = {}
-        decay, stretch, scatter = Decimal(problem.loss), ONE, ZERO  # g(0), g′(0) and −g″(0)
-        for contact in problem.contacts:
-            rate, (freed, activated) = Decimal(contact.rate), contact.fates()
-            decay += rate * activated.mass
-            stretch += rate * freed.first
-            scatter += rate * freed.second
-            if contact.activates:
-                endings[contact.name] = Fate(rate).then(activated)
-        endings["lost"] = Fate(Decimal(problem.loss))
-        inside, exits = _free_fates(problem, decay)
+        visits = {name: _visit(site) for name, site in body.sites.items() if not site.is_trap}
+        fates, sites = _circulated(body, visits, focus) if body.circulates else (visits[NODE], {})
+        outcomes = {name: _moments(fate) for name, fate in fates.items()}
+    return SeriesStatistics(outcomes, TERMS if any(site.ball.kappa for site in body.sites.values()) else 1, sites)
 
-        def with_contacts(free: Fate) -> Fate:
-            return Fate(free.mass, stretch * free.first, stretch**2 * free.second + scatter * free.first)
 
-        outcomes = {name: _moments(with_contacts(inside).then(ending)) for name, ending in endings.items()}
-        outcomes["exit"] = _moments(with_contacts(exits))
-    return SeriesStatistics(outcomes, TERMS if problem.ball.kappa else 1)
+def _visit(problem: Problem) -> dict[str, Fate]:
+    """The outcomes of one visit."""
+    endings, returns = {}, []
+    for contact in problem.contacts:
+        binding, (freed, activated) = Fate(Decimal(contact.rate)), contact.fates()
+        returns.append(binding.then(freed))
+        if contact.activates:
+            endings[contact.name] = binding.then(activated)
+    endings |= {"lost": Fate(Decimal(problem.loss)), "exit": Fate(Decimal(problem.egress))}
+    decay, detours = Fate.any_of(endings.values()).mass, Fate.any_of(returns)
+    free, through_wall = (_with_detours(fate, detours) for fate in _free_fates(problem, decay))
+    fates = {name: free.then(ending) for name, ending in endings.items()}
+    return fates | {"exit": Fate.any_of([fates["exit"], through_wall])}
+
+
+def _circulated(
+    body: Body, visits: dict[str, dict[str, Fate]], focus: str
+) -> tuple[dict[str, Fate], dict[str, SiteMoments]]:
+    """The outcomes of all visits together. The blood is like a well-mixed node, with the sites for its contacts."""
+
+    def flow(site: str, outcome: str) -> Fate:
+        return Fate(Decimal(body.entries[site])).then(visits.get(site, {}).get(outcome, Fate(ZERO)))
+
+    endings = {name: Fate.any_of(flow(site, name) for site in body.sites) for name in body.outcomes}
+    endings["lost"] = Fate.any_of([endings["lost"], Fate(Decimal(body.loss))])
+    detours, endings["exit"] = endings["exit"], Fate(ZERO)
+    blood = _with_detours(_well_mixed(Fate.any_of(endings.values()).mass), detours)
+    sites = {
+        site: SiteMoments(
+            share=float(flow(site, focus).mass / endings[focus].mass) if endings[focus].mass else None,
+            visits=float(Decimal(entry) * blood.mass),
+            mean_stay=float(Fate.any_of(visits[site].values()).first) if site in visits else math.inf,
+        )
+        for site, entry in body.entries.items()
+    }
+    return {name: blood.then(ending) for name, ending in endings.items()}, sites
+
+
+def _with_detours(fate: Fate, detours: Fate) -> Fate:
+    """From a clock that stops during detours to real time. `detours` is their rate times the fate of coming back."""
+    stretch = 1 + detours.first
+    return Fate(fate.mass, stretch * fate.first, stretch**2 * fate.second + detours.second * fate.first)
+
+
+def _well_mixed(decay: Decimal) -> Fate:
+    return Fate(1 / decay, 1 / decay**2, 2 / decay**3)
 
 
 def _free_fates(problem: Problem, decay: Decimal) -> tuple[Fate, Fate]:
-    """The chance to be inside, and the exit flux, on a clock that runs only while the cell is free."""
+    """The chance to be inside, and the flux through the wall, on a clock that runs only while the cell is free."""
     if problem.ball.kappa == 0:
-        return Fate(1 / decay, 1 / decay**2, 2 / decay**3), Fate(ZERO)
+        return _well_mixed(decay), Fate(ZERO)
     if problem.ball.exits_at_once:
         return Fate(ZERO), Fate(ONE)
     unit = Decimal(problem.crossing_time)
