@@ -10,13 +10,15 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.meshing.measures import NOTABLE_IN_VOXELS, Measures, listed, region_volumes
+from tcell_fem.meshing.measures import GOOD, GOOD_PART, NOTABLE_IN_VOXELS, Measures, listed, region_volumes
 from tcell_fem.meshing.partition import OUTSIDE, Claim
 
 STEPS = 4  # of the secant method, each of which makes a mesh
 FIRST_STEP = 1.0  # times the relative shortfall, in the logarithm of a gain: thin parts grow about as their gain
 GAINS = 0.6, 4.0  # at a half, a body would vanish; and much more would raise the ripples around it
 CLOSE = 0.5  # of an error that gets a warning
+
+Make = Callable[[list[Claim]], TetMesh]
 
 
 @dataclass(frozen=True)
@@ -33,14 +35,22 @@ class Swelling:
     def claims(self) -> list[Claim]:
         return self.claims_for(self.gains)
 
-    def fitted(self, make: Callable[[list[Claim]], TetMesh], mesh: TetMesh, revive: bool) -> tuple["Swelling", TetMesh]:
-        """With the gains for which `make` best keeps each volume that would get a warning; and that mesh.
+    def for_cutting(self, make: Make, mesh: TetMesh, hopeless: float) -> "Swelling":
+        """Fitted to the volumes with a `hopeless` misfit. Flat faces lose less than that, and curving gives it back."""
+        errors = self._errors(mesh).items()
+        chosen = {tag: e for tag, e in errors if abs(e) > hopeless * (GOOD if tag == OUTSIDE else GOOD_PART)}
+        return self._fitted(make, mesh, chosen)[0]
 
-        It made this `mesh` of the present claims, and can only bring back a lost region if it may `revive` it.
-        """
-        found, largest = self._errors(mesh), max(self.measures.volumes, key=self.measures.volumes.__getitem__)
-        del found[largest]  # it takes what the others leave
-        first = {tag: e for tag, e in found.items() if abs(e) > _notable(tag) and (revive or e > -1)} | self.errors
+    def for_curving(self, make: Make, mesh: TetMesh) -> tuple["Swelling", TetMesh]:
+        """Fitted to those that would get a warning, unless nothing is left to curve."""
+        return self._fitted(
+            make, mesh, {t: e for t, e in self._errors(mesh).items() if e > -1 and abs(e) > _notable(t)}
+        )
+
+    def _fitted(self, make: Make, mesh: TetMesh, chosen: dict[int, float]) -> tuple["Swelling", TetMesh]:
+        """With the gains for which `make` best mends these errors; and its mesh. It made `mesh` of `claims`."""
+        largest = max(self.measures.volumes, key=self.measures.volumes.__getitem__)  # it takes what the others leave
+        first = {tag: error for tag, error in chosen.items() if tag != largest} | self.errors
         notable, logs = np.array([_notable(tag) for tag in first]), np.log([self.gains.get(tag, 1) for tag in first])
 
         def errors_of(mesh: TetMesh) -> Array:

@@ -89,7 +89,7 @@ def tissue_mesh(tissue: Tissue, size: float | None = None) -> TetMesh:
                 break
             continue  # it can be no better, since neither MMG nor curving changes the pieces
         if misfit > HOPELESS and is_last and swelling:
-            swelling, _ = swelling.fitted(cut, sheeted.mesh, revive=True)
+            swelling = swelling.for_cutting(cut, sheeted.mesh, HOPELESS)
             sheeted, levels = partition(attempt.background, swelling.claims, tissue.touching)
         sheeted = _improved(sheeted, float(np.clip(size or longest, smallest, longest)), attempt)
         mesh = with_curved_faces(sheeted, levels)
@@ -98,7 +98,7 @@ def tissue_mesh(tissue: Tissue, size: float | None = None) -> TetMesh:
             break
     _, mesh, sheeted, swelling = min(tried, key=lambda each: each.misfit)
     if swelling:
-        swelling, mesh = swelling.fitted(partial(_curved, sheeted), mesh, revive=False)
+        swelling, mesh = swelling.for_curving(partial(_curved, sheeted), mesh)
         mesh = replace(mesh, notes=swelling.notes)
     return mesh if mesh.curved.any() else replace(mesh, midpoints=None)
 
