@@ -8,6 +8,7 @@ from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from tcell_fem.analysis.fields import Fields
 from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity, sensitivity
 from tcell_fem.analysis.simulate import simulate
@@ -135,6 +136,8 @@ def fill_folder(compute: Callable[..., Result], out: Path, report: bool, delegat
         with xdmf.writing(folder) as store:
             result = compute(store=store)
             xdmf.finish(folder, store, result.fields)
+            for site, copy in result.copies.items():
+                xdmf.finish(folder, store, copy.fields, xdmf.light_name(site))
         result_folder.write_tables(folder, result)
         try:
             from tcell_fem.plot.report import write_pictures
@@ -183,4 +186,8 @@ def _save_picture(png: bytes, picture: Path) -> Path:
 
 
 def _reading_from(folder: Path, result: Result) -> Result:
-    return replace(result, fields=xdmf.read_fields(folder, result.fields.arms))
+    def saved(fields: Fields) -> Fields:
+        return xdmf.read_fields(folder, fields.arms, fields.group)
+
+    copies = {site: replace(copy, fields=saved(copy.fields)) for site, copy in result.copies.items()}
+    return replace(result, fields=saved(result.fields), copies=copies)

@@ -7,6 +7,7 @@ import pytest
 
 from tcell_fem.analysis.adapt import adapt
 from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.model import Study
 
 ROOT = Path(__file__).parent.parent
@@ -43,9 +44,21 @@ def study(**changes):
     return BASE.replace({key.replace("__", "."): value for key, value in changes.items()})
 
 
+def meshes_of(case, mesh=None):
+    return Meshes({"node": prepare(case, mesh)})
+
+
+class Solved:
+    """The solution of a study with one node."""
+
+    def __init__(self, solution, node, expansion):
+        self.solution, self.errors, self.accuracy = solution, solution.errors, solution.accuracy
+        self.problem, self.system, self.expansion = node.problem, node.system, expansion
+
+
 def solved(case, mesh=None):
     """The stationary solution, on `mesh` if one is given."""
-    return adapt(case, prepare(case, mesh))
+    return Solved(solution := adapt(case, meshes_of(case, mesh)), solution.nodes[0], *solution.search.visits)
 
 
 def numbers(passage):

@@ -46,6 +46,8 @@ CALLS = {
     "reference.series_statistics": "study",
     "reference.series_flux": "study times outcome",
     "reference.series_density": "study r t",
+    "reference.series_occupancy": "study times site",
+    "plot.residence": "result ax",
     "reference.first_of": "study searchers outcome",
     "reference.out_of_reach": "study",
 }
@@ -118,7 +120,14 @@ def test_flags(name):
 
 @pytest.mark.parametrize(
     ("name", "added"),
-    [("Solver", "degree"), ("Result", "snapshots flux_error map_error"), ("Sensitivity", "map_error")],
+    [
+        ("Solver", "degree"),
+        ("Result", "snapshots flux_error map_error copies"),
+        ("Sensitivity", "map_error"),
+        ("Study", "circulation"),
+        ("Cells", "attraction egress"),
+        ("Statistics", "sites"),
+    ],
 )
 def test_later_keys_and_attributes(name, added):
     kind = public(name)

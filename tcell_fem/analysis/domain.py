@@ -1,5 +1,7 @@
 """The mesh that a study starts from, and its fields made ready to evaluate on it."""
 
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,15 +14,17 @@ from tcell_fem.fem.assemble import Discretisation, assemble, outside_domain
 from tcell_fem.fem.coefficients import Coefficients
 from tcell_fem.fem.radial_space import RadialSpace
 from tcell_fem.fem.space import Mesh, Space
+from tcell_fem.fem.system import MASS, Rates
 from tcell_fem.fem.terms import Layout, Term, split
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.listing import position
 from tcell_fem.geometry.locate import nearest_on_wall
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.radial import RadialMesh
-from tcell_fem.geometry.tags import patches_of
+from tcell_fem.geometry.tags import Tags, patches_of
 from tcell_fem.meshing.build import size_warnings
 from tcell_fem.model import CellDensity, DataField, Study
+from tcell_fem.model.circulation import NODE, site_key
 
 JUST_OUTSIDE = 0.01  # of the domain's length: about how far a coarse mesh's facets fall short of a curved wall
 ROUNDED = 1e-4  # likewise, beside a flat wall: what typing four digits leaves
@@ -33,6 +37,20 @@ class Domain(NamedTuple):
     layout: Layout
     coefficients: Coefficients
     notes: tuple[str, ...]
+    patches: Tags
+    site: str = NODE  # the first node that is on it
+
+    def rates(self, study: Study, multipliers: Mapping[str, float] | None = None) -> Rates:
+        """Of any study that it `serves`."""
+        return split(study, self.patches, multipliers, self.layout.terms)[1]
+
+    def serves(self, study: Study, own: Study) -> bool:
+        """Whether a study needs no matrix beyond those of the one that it was made for."""
+        if (study.geometry, study.cells.release) != (own.geometry, own.cells.release):
+            return False
+        needed, (terms, absorbing, _) = split(study, self.patches)[0], self.layout
+        alike = needed.terms[: MASS + 1] == terms[: MASS + 1] and needed.absorbing == absorbing
+        return alike and all(term in terms for term in needed.terms)
 
     def discretise(self, mesh: Mesh) -> Discretisation:
         return assemble(_space(mesh), self.layout, self.coefficients)
@@ -42,14 +60,33 @@ def _space(mesh: Mesh) -> Space:
     return RadialSpace(mesh) if isinstance(mesh, RadialMesh) else TetSpace(mesh)
 
 
-def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -> Domain:
-    """`mesh`, if given, takes the place of the study's geometry. If `evolving`, it is graded for early times."""
+@contextmanager
+def naming(site: str) -> Iterator[None]:
+    """An error in a copy of the node is put down to that site's changes."""
+    try:
+        yield
+    except InputError as error:
+        raise (error if site == NODE else InputError(error.message, site_key(site, error.key))) from None
+
+
+def prepare_all(study: Study, *, evolving: bool = False) -> dict[str, Domain]:
+    """The domain of each node. Those that can share one do."""
     if not isinstance(study, Study):
         raise InputError(f"expected a Study, not {type(study).__name__}; read a study file with tcell_fem.load(path)")
+    domains, nodes = dict[str, Domain](), study.nodes
+    for name, node in nodes.items():
+        with naming(name):
+            shared = next((domain for domain in domains.values() if domain.serves(node, nodes[domain.site])), None)
+            domains[name] = shared or prepare(node, evolving=evolving)._replace(site=name)
+    return domains
+
+
+def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -> Domain:
+    """For one node. A `mesh` takes the place of the study's geometry. If `evolving`, it is graded for early times."""
     graded = mesh is None and study.geometry.size is None
     if mesh is None:
         mesh = radial_domain(study) if study.geometry.shape == "radial" else first_mesh(study, evolving)
-    layout, rates = split(study, patches_of(mesh))
+    layout, rates = split(study, patches := patches_of(mesh))
     densities, density_notes = _data_fields(study, layout, mesh)
     coefficients = Coefficients(layout.integrals, mesh, densities)
     extent = 2 * mesh.radii[-1] if isinstance(mesh, RadialMesh) else mesh.extent.max()
@@ -58,6 +95,8 @@ def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -
         notes += (
             f"cells.release = {release:g} is a constant density, so a uniform release; a point is [{release:g}, 0, 0]",
         )
+    if isinstance(layout.release, Term) and np.isin(layout.release.patch or (), layout.absorbing).any():
+        notes += ("cells.release is on a patch whose κ is infinite, so cells leave as soon as they start there",)
     if isinstance(mesh, TetMesh) and study.geometry.shape is None and not isinstance(layout.release, Term):
         layout, moved = _released_inside(layout, mesh)
         notes += moved
@@ -68,7 +107,7 @@ def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -
         mesh = graded_shells(study, mesh, layout, rates, coefficients)
     space = _space(mesh)
     coefficients.released_at(layout.release, space)
-    return Domain(mesh, layout, coefficients, (*notes, *coefficients.wall_notes(space)))
+    return Domain(mesh, layout, coefficients, (*notes, *coefficients.wall_notes(space)), patches)
 
 
 def _released_inside(layout: Layout, mesh: TetMesh) -> tuple[Layout, tuple[str, ...]]:

@@ -9,6 +9,7 @@ from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.enrichment import ELEMENTS, GRAIN, POINT, QUADRATURE, SEAM, SINGULAR, SOURCES, enrich
 from tcell_fem.fem.residuals import Nodal, residuals
 from tcell_fem.fem.system import Rates, convolve
+from tcell_fem.solvers.body import Search
 from tcell_fem.solvers.correction import EnrichedSpace, EnrichedSystem, root_sum_square
 from tcell_fem.solvers.moments import Expansion
 
@@ -41,12 +42,13 @@ class Estimator:
         self.enriched = EnrichedSpace(problem.operators, *layout, rows.couplings, rows.among, rows.load, rows.fixed)
         self._kept: tuple[Array, EnrichedSystem] | None = None
 
-    def __call__(self, rates: Rates, expansion: Expansion) -> Estimate:
-        """For the outputs whose adjoints the expansion has."""
-        derivatives = jacobians(expansion)
+    def __call__(self, rates: Rates, expansion: Expansion, derivatives: Array | None = None) -> Estimate:
+        """For the outputs whose adjoints the expansion has; or for a search's, given the `derivatives_of` that."""
+        lost = lost_deviations(expansion) if derivatives is None else 0.0
+        derivatives = jacobians(expansion) if derivatives is None else derivatives
         sums, indicators = self.signed(nodal(self.problem, rates, expansion), derivatives)
-        solver = np.abs(derivatives) @ solver_errors(self.problem, rates, expansion).T[..., None]
-        reducible = error_bar(sums, indicators, self.enrichment.sources) + lost_deviations(expansion)
+        solver = propagated(np.abs(derivatives), solver_errors(self.problem, rates, expansion)[..., None])
+        reducible = error_bar(sums, indicators, self.enrichment.sources) + lost
         return Estimate(reducible, solver[..., 0] + grain_bar(sums), self._by_cell(indicators))
 
     def system_at(self, weights: Array) -> EnrichedSystem:
@@ -65,7 +67,7 @@ class Estimator:
         together = self.system_at(solution.series.weights[0]).corrections(found.primal, found.dual)
         change = together - found.primal / found.diagonal
         sums += by_source(convolve(change, found.dual), self.enrichment.sources[: len(found.diagonal)])
-        return derivatives @ sums.swapaxes(0, 1), derivatives @ found.indicators.swapaxes(0, 1)
+        return propagated(derivatives, sums), propagated(derivatives, found.indicators)
 
     def _by_cell(self, indicators: Array) -> Array:
         bubbles, count = self.problem.space.bubbles, len(self.enrichment.load)
@@ -108,11 +110,39 @@ def grain_bar(sums: Array) -> Array:
     return (1 + DOUBT) * np.abs(sums[..., GRAIN])
 
 
-def jacobians(expansion: Expansion) -> Array:
+def propagated(derivatives: Array, changes: Array) -> Array:
+    """(outputs, statistics, places), from the changes (orders, outputs, places) of a visit's Taylor coefficients.
+
+    The derivatives are its own `jacobians`, or the `derivatives_of` a search, which mix the outputs.
+    """
+    return derivatives @ changes.swapaxes(0, 1) if derivatives.ndim == 3 else np.tensordot(derivatives, changes, 2)
+
+
+def derivatives_of(search: Search) -> list[Array]:
+    """By node: how the statistics of the search's outputs, and then of its sites, change with that node's visit."""
+    own = jacobians(search)
+    if not search.slopes:
+        return [own]
+    by_node = [np.einsum("osk,oklp->oslp", own, slopes) for slopes in search.slopes]
+    return list(map(np.vstack, zip(by_node, search.site_slopes, strict=True))) if len(search.sites) else by_node
+
+
+def statistics_of(found: Expansion | Search) -> Array:
+    """(outputs, 3): the sizes of the statistics that have an adjoint, then the sites'. A missing time is zero."""
+    values = np.array([[abs(value or 0.0) for value in found.moments(output)] for output in found.outputs])
+    return np.vstack([values, found.sites]) if isinstance(found, Search) and len(found.sites) else values
+
+
+def search_rounding(search: Search) -> Array:
+    """What adding up the visits leaves, even where their own errors cancel, as they do in a certain outcome."""
+    return ROUNDING * (statistics_of(search) if len(search.fluxes) > 1 else search.fluxes[:, search.outputs].T)
+
+
+def jacobians(expansion: Expansion | Search) -> Array:
     """(outputs, statistics, orders): how probability, mean and deviation change with the Taylor coefficients."""
     if len(expansion.fluxes) == 1:
         return np.ones((len(expansion.outputs), 1, 1))
-    result, scale = np.zeros((len(expansion.outputs), 3, 3)), expansion.series.scale
+    result, scale = np.zeros((len(expansion.outputs), 3, 3)), expansion.scale
     result[:, 0, 0] = 1
     for jacobian, (probability, mean, deviation) in zip(result, map(expansion.moments, expansion.outputs), strict=True):
         if mean:
@@ -122,12 +152,13 @@ def jacobians(expansion: Expansion) -> Array:
     return result
 
 
-def lost_deviations(expansion: Expansion) -> Array:
+def lost_deviations(expansion: Expansion | Search) -> Array:
     """(outputs, statistics): what must be added to the linearised errors where a poor mesh makes a variance negative.
 
     The deviation is then given as zero, and the true one is at most √δv ≤ δv/2τ + τ/2.
     """
-    extra = np.zeros((len(expansion.outputs), len(expansion.fluxes)))
+    sites = len(expansion.sites) if isinstance(expansion, Search) else 0
+    extra = np.zeros((len(expansion.outputs) + sites, len(expansion.fluxes)))
     for row, moments in zip(
         extra, map(expansion.moments, expansion.outputs) if extra.shape[1] > 1 else (), strict=False
     ):

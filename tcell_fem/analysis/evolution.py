@@ -1,8 +1,9 @@
-"""A system stepped through the whole search, and the same with elements of a higher degree, to compare it with."""
+"""A body stepped through the whole search, and the same with elements of a higher degree, to compare it with."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,40 +16,64 @@ from tcell_fem.fem.residuals import residuals
 from tcell_fem.fem.system import Rates, System
 from tcell_fem.geometry.radial import RadialMesh
 from tcell_fem.solvers.basis import Basis
+from tcell_fem.solvers.body import Blood, Body
+from tcell_fem.solvers.dynamics import fields_by_site
 from tcell_fem.solvers.enriched_basis import enriched_projection
+from tcell_fem.solvers.functionals import OutputFunctionals
 from tcell_fem.solvers.history import History
 from tcell_fem.solvers.implicit import arm_rows
 from tcell_fem.solvers.moments import Expansion, expand
 
 KEPT_STATES = 2e7  # numbers. If the snapshots' states have more, they are stepped again to be saved
 
-Stepper = Callable[..., History]  # of a system, and `at_stop`
+Stepper = Callable[..., History]  # of a body, and `at_stop`
+
+
+class Stepped(NamedTuple):
+    """A node's system as it is stepped."""
+
+    system: System
+    nodal: Callable[[Array], Array]  # from the unknowns, along the last axis, to the coefficients of the functions
+
+
+class NodeEvolution(NamedTuple):
+    kinds: Array  # (snapshots, 1 + 2·arms, unknowns): the free cells, and then each arm's bound and activated ones
+    nodal: Callable[[Array], Array]
+    most: Array  # the most free, bound and activated cells that it ever has
 
 
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """`kinds` is (snapshots, 1 + 2·arms, unknowns): the free cells, and then each arm's bound and activated ones."""
-
     history: History
-    kinds: Array
-    states: list[tuple[float, Array, Array]] | None  # what `at_stop` was called with
-    nodal: Callable[[Array], Array]  # from the unknowns, along the last axis, to the coefficients of the functions
+    nodes: list[NodeEvolution]
+    states: list[tuple[float, list[Array], Array]] | None  # what `at_stop` was called with
 
     @classmethod
-    def of(cls, system: System, step: Stepper, nodal: Callable[[Array], Array]) -> "Evolution":
-        kinds, states, arms = list[Array](), list[tuple[float, Array, Array]](), arm_rows(system)
+    def of(cls, nodes: Sequence[Stepped], blood: Blood | None, step: Stepper) -> "Evolution":
+        body, kept = Body(tuple(node.system for node in nodes), blood), list[tuple[float, list[Array], Array]]()
+        kinds: list[list[Array]] = [[] for _ in nodes]
 
-        def keep(time: float, state: Array, reached: Array) -> None:
-            rows = [state[0]]
-            for arm, stages, absorbed in arms:
-                rows += [arm.rate * state[stages].sum(axis=0), arm.rate * (absorbed is not None) * state[absorbed or 0]]
-            kinds.append(np.array(rows))
-            if len(kinds) * state.size <= KEPT_STATES:
-                states.append((time, state, reached))
+        def keep(time: float, states: list[Array], reached: Array) -> None:
+            for so_far, system, state in zip(kinds, body.nodes, states, strict=True):
+                so_far.append(_kinds(system, state))
+            if len(kinds[0]) * sum(state.size for state in states) <= KEPT_STATES:
+                kept.append((time, states, reached))
 
-        history = step(system, at_stop=keep)
-        shape = len(kinds), 1 + 2 * len(arms), system.operators.size
-        return cls(history, np.reshape(kinds, shape), states if len(states) == len(kinds) else None, nodal)
+        history = step(body, at_stop=keep)
+        cells, found = history.table(1)[3], []
+        for node, system, snapshots, fields in zip(nodes, body.nodes, kinds, fields_by_site(body), strict=False):
+            own, alive = cells[:, fields], OutputFunctionals(system).alive
+            most = np.max([own[:, 0], own[:, 1:] @ alive[1:], own @ ~alive], axis=1).clip(0)
+            shape = len(snapshots), 1 + 2 * len(system.rates.arms), system.operators.size
+            found.append(NodeEvolution(np.reshape(snapshots, shape), node.nodal, most))
+        return cls(history, found, kept if len(kept) == len(kinds[0]) else None)
+
+
+def _kinds(system: System, state: Array) -> Array:
+    rows = [state[0]]
+    for arm, stages, absorbed in arm_rows(system):
+        rows += [arm.rate * state[stages].sum(axis=0), arm.rate * (absorbed is not None) * state[absorbed or 0]]
+    return np.array(rows)
 
 
 class NextDegree:
@@ -84,10 +109,10 @@ class NextDegree:
         """(cells,): the whole error in each, over the part of it that this degree finds."""
         return self.estimator.enrichment.tails[self.problem.space.bubbles].min(axis=1)
 
-    def evolution(self, step: Stepper, basis: Basis | None, shifts: list[float]) -> Evolution:
+    def stepped(self, basis: Basis | None, shifts: list[float]) -> Stepped:
         """In 3D it is projected on the elements' basis, with corrections at these shifts."""
         if self._radial:
-            return Evolution.of(System(self._radial.operators, self.rates), step, self._radial.nodal)
+            return Stepped(System(self._radial.operators, self.rates), self._radial.nodal)
         assert basis is not None
         operators, added = enriched_projection(self.estimator.enriched, basis, self.rates, shifts)
         vectors, count = basis.vectors, basis.count
@@ -96,7 +121,7 @@ class NextDegree:
             nodes, bubbles = np.hsplit(parts[:, count:] @ added, [vectors.shape[1]])
             return np.hstack([self.problem.nodal(parts[:, :count] @ vectors + nodes), bubbles])
 
-        return Evolution.of(System(operators, self.rates), step, functions)
+        return Stepped(System(operators, self.rates), functions)
 
     def adjoints(self, stationary: Expansion, outputs: Sequence[int]) -> Array:
         """(2, outputs, functions): the first two orders, for outputs that no absorbing wall feeds."""

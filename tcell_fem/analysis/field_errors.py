@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from tcell_fem.analysis.evolution import Evolution, NextDegree
+from tcell_fem.analysis.evolution import NextDegree, NodeEvolution
 from tcell_fem.analysis.flux_errors import SATURATION
 from tcell_fem.analysis.saved_mesh import interpolation
 from tcell_fem.arrays import Array
@@ -35,7 +35,9 @@ class Misplaced(NamedTuple):
     exposure: Array  # (kinds,): that, over what it would be if the APCs were evenly spread
 
 
-def misplaced(next_degree: NextDegree, own: Evolution, richer: Evolution, precision: DTypeLike) -> Iterator[Misplaced]:
+def misplaced(
+    next_degree: NextDegree, own: NodeEvolution, richer: NodeEvolution, precision: DTypeLike
+) -> Iterator[Misplaced]:
     """For each snapshot in turn. `precision` is that of the arithmetic."""
     problem = next_degree.problem
     terms = [problem.layout.terms[term] for term in (MASS, *(arm.term for arm in next_degree.rates.arms))]

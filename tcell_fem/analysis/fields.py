@@ -27,12 +27,17 @@ class Store(Protocol):
     def __setitem__(self, path: str, values: Array, /) -> None: ...
 
 
-def snapshot_path(snapshot: int, name: str) -> str:
-    return f"snapshots/{snapshot}/{name}"
+def group_of(node: int) -> str:
+    """What the paths of a node's arrays begin with. The study's own node is the first."""
+    return f"copies/{node}/" if node else ""
 
 
-def map_path(name: str) -> str:
-    return f"maps/{name}"
+def snapshot_path(snapshot: int, name: str, group: str = "") -> str:
+    return f"{group}snapshots/{snapshot}/{name}"
+
+
+def map_path(name: str, group: str = "") -> str:
+    return f"{group}maps/{name}"
 
 
 def stage_names(arm: Arm) -> list[str]:
@@ -105,6 +110,7 @@ class Fields:
     times: Array
     maps: tuple[str, ...]
     store: Store
+    group: str = ""  # of the store
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -114,7 +120,7 @@ class Fields:
     def values(self, name: str, snapshot: int | None = None) -> Array:
         """A field at the mesh's points. `snapshot` is an index into `times`; a map needs none."""
         if name in self.maps:
-            return np.asarray(self.store[map_path(name)], dtype=float)
+            return np.asarray(self.store[map_path(name, self.group)], dtype=float)
         activated = [stage_names(arm)[-1] for arm in self.arms if arm.activates]
         sums = {"activated": activated, "bound": [other for other in self.names[1:] if other not in activated]}
         if name not in self.names and name not in sums:
@@ -122,7 +128,8 @@ class Fields:
         count = len(self.times)
         if not isinstance(snapshot, int | np.integer) or not -count <= snapshot < count:
             raise InputError(f"snapshot must be an index into the {count} times, not {snapshot!r}; see Fields.index")
-        parts = (np.asarray(self.store[snapshot_path(snapshot % count, part)]) for part in sums.get(name, [name]))
+        paths = (snapshot_path(snapshot % count, part, self.group) for part in sums.get(name, [name]))
+        parts = (np.asarray(self.store[path]) for path in paths)
         return sum(parts, np.zeros(len(self.mesh.points)))
 
     def at(self, name: str, points: ArrayLike, snapshot: int | None = None) -> Array:

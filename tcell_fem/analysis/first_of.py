@@ -13,16 +13,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.estimate import Estimate, Estimator
+from tcell_fem.analysis.estimate import Estimate
 from tcell_fem.analysis.goals import Goal
 from tcell_fem.analysis.results import FirstOf, Outcome, Passage
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import System
 from tcell_fem.model import Study
 from tcell_fem.model.tables import RTOL_RANGE
+from tcell_fem.solvers.body import Body, Search, solve
 from tcell_fem.solvers.history import History
 from tcell_fem.solvers.linear import TIGHTEST
-from tcell_fem.solvers.moments import TOLERANCE, Expansion, expand
+from tcell_fem.solvers.moments import TOLERANCE
 
 FIRST_OF = 5.0  # times rtol: the error allowed in each statistic of the first activation
 OF_TIMES = np.array([1.5, 4.0])  # the relative errors of its mean time and its deviation, over that of the transform
@@ -48,8 +48,10 @@ class Onset(NamedTuple):
 class Onsets:
     """Finds them on one mesh, for an outcome that can happen."""
 
-    def __init__(self, estimator: Estimator, system: System, stationary: Expansion, output: int, rtol: float) -> None:
-        self.estimator, self.system, self.output, self.rtol = estimator, system, output, rtol
+    def __init__(
+        self, estimate: Callable[[Search], Estimate], body: Body, stationary: Search, output: int, rtol: float
+    ) -> None:
+        self.estimate, self.body, self.output, self.rtol = estimate, body, output, rtol
         self.probability, self.mean_time = stationary.moments(output).probability, stationary.moments(output)[1] or 0.0
         self._transform, self._estimate = cache(self._solve), cache(self._solve_with_adjoint)
 
@@ -83,16 +85,12 @@ class Onsets:
     def _shift(self, rung: int) -> float:
         return 2 ** (rung / RUNGS) / self.mean_time
 
-    def _expand(self, rung: int, tolerance: float, adjoints: list[int]) -> Expansion:
-        series = self.system.rates.series(1, 1 / self._shift(rung), shift=self._shift(rung))
-        return expand(self.system, series, adjoints=adjoints, tolerance=tolerance)
-
     def _solve(self, rung: int, tolerance: float) -> float:
-        return float(self._expand(rung, tolerance, []).fluxes[0, self.output])
+        return float(solve(self.body, self._shift(rung), tolerance=tolerance).fluxes[0, self.output])
 
     def _solve_with_adjoint(self, rung: int, tolerance: float) -> tuple[float, Estimate]:
-        expansion = self._expand(rung, tolerance, [self.output])
-        return float(expansion.fluxes[0, self.output]), self.estimator(self.system.rates, expansion)
+        search = solve(self.body, self._shift(rung), adjoints=[self.output], tolerance=tolerance)
+        return float(search.fluxes[0, self.output]), self.estimate(search)
 
     def _doubt(self, rung: int, tolerance: float) -> float:
         transform, found = self._estimate(rung, tolerance)

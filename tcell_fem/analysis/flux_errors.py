@@ -5,10 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from tcell_fem.analysis.arrival import NEVER, arrival, causal, hump
+from tcell_fem.analysis.sites import occupancy
 from tcell_fem.arrays import Array
 from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.system import DIFFUSION, Rates
 from tcell_fem.fem.terms import Term
+from tcell_fem.solvers.body import Body
 from tcell_fem.solvers.history import History
 
 SATURATION = 1.5  # the whole error, over the part that the next degree finds
@@ -23,17 +25,20 @@ class FluxErrors(NamedTuple):
     arrivals: Array  # see `arrival`
     errors: Array  # the largest, relative to the peak
     worst: Array  # when that is
+    of_sites: dict[str, float]  # the same errors for the share of cells in each site, by its column
 
 
-def flux_errors(problem: Discretisation, rates: Rates, own: History, richer: History, first: float) -> FluxErrors:
-    """`first` is the time of the first snapshot after the release."""
-    times = own.table(SAMPLES)[0]
+def flux_errors(problem: Discretisation, body: Body, own: History, richer: History, first: float) -> FluxErrors:
+    """`first` is the time of the first snapshot after the release, and `problem` is the first node's."""
+    rates, times = body.rates, own.table(SAMPLES)[0]
     times = times[times <= richer.times[-1]]
     raw, raw_better = own.at(times), richer.at(times)
     misses, slips = (SATURATION * np.abs(raw[k] - raw_better[k]) for k in (0, 1))
     latest = np.array([hump(times, *totals) for totals in zip(raw[1].T, raw_better[1].T, strict=True)])
     if not problem.layout.is_spread:  # a point or a sheet rings most at a wall, and the first mesh is graded for that
         latest[rates.exit :] = np.inf
+    if body.blood:  # cells that a mesh loses too early could not be given back to the right node
+        latest[rates.activations :] = -np.inf
     columns = zip(raw[0].T, misses.T, raw[1].T, slips.T, latest, strict=True)
     arrivals = np.array([arrival(times, *each) for each in columns])
     (fluxes, totals, _), (better, _, _) = (causal(rates, arrivals, times, *values) for values in (raw, raw_better))
@@ -48,7 +53,12 @@ def flux_errors(problem: Discretisation, rates: Rates, own: History, richer: His
         later = (times >= first) | (totals[:, output] >= BURST * totals[-1, output])
         peak = max(fluxes[later, output].max(), 1e-300)
         errors[:, output] = np.maximum(misses[:, output] * later / peak, slips[:, output] / totals[-1, output])
-    return FluxErrors(arrivals, errors.max(axis=0), np.maximum(times[errors.argmax(axis=0)], own.times[1]))
+    shares, better_shares = occupancy(body, raw[2]), occupancy(body, raw_better[2])
+    of_sites = {
+        name: float(SATURATION * np.abs(share - better_shares[name]).max() / max(share.max(), 1e-300))
+        for name, share in shares.items()
+    }
+    return FluxErrors(arrivals, errors.max(axis=0), np.maximum(times[errors.argmax(axis=0)], own.times[1]), of_sites)
 
 
 def _beyond_reach(problem: Discretisation, rates: Rates, times: Array) -> Array:

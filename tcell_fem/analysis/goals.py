@@ -5,14 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.estimate import Estimate, Estimator
+from tcell_fem.analysis.estimate import Estimate, Estimator, statistics_of
 from tcell_fem.arrays import Array
 from tcell_fem.fem.system import Rates, System
 from tcell_fem.model import Study
+from tcell_fem.solvers.body import SHARE, Body
 from tcell_fem.solvers.moments import Expansion, expand
 
 FAINTEST = 1e-100  # the smallest chance of loss or exit that a radial mesh is refined for
-BY_PATCH = 5.0  # times rtol: the error allowed in the statistics of exit through one patch
+BY_PATCH = 5.0  # times rtol: the error allowed in the statistics of exit through one patch, or of a site
 MINOR_PATCH = 0.01  # a patch that fewer cells than this leave by is allowed the errors of one that this many do
 PATCHES_AT_ONCE = 8  # each brings three adjoints, and their indicators, into memory
 
@@ -27,14 +28,10 @@ class Goal(NamedTuple):
         return (self.found.errors / self.allowed).max(axis=1)
 
 
-def statistics_of(expansion: Expansion) -> Array:
-    """(outputs, 3): the sizes of the statistics that have an adjoint. A time that does not exist is zero."""
-    return np.array([[abs(value or 0.0) for value in expansion.moments(output)] for output in expansion.outputs])
-
-
 def scales(rates: Rates, values: Array, errors: Array) -> Array:
-    """(outcomes, 3): what each error is relative to. It is infinite for those that rtol does not speak of."""
+    """(outcomes and sites, 3): what each error is relative to. It is infinite for those that rtol does not speak of."""
     values = np.maximum(values, errors)  # what the mesh has missed outright
+    values[len(rates.outcomes) :] = 0
     if values[: rates.activations, 0].any():
         values[rates.activations :] = 0
     else:  # nothing activates, so the likelier of loss and exit is the result
@@ -42,11 +39,15 @@ def scales(rates: Rates, values: Array, errors: Array) -> Array:
     return np.where(values > 0, values, np.inf)
 
 
-def allowed_errors(system: System, values: Array, errors: Array, rtol: float) -> Array:
-    """(outcomes, 3). Where it costs next to nothing, the chances of loss and exit are resolved too."""
-    allowed = rtol * scales(system.rates, values, errors)
-    if not system.operators.is_large:
+def allowed_errors(body: Body, values: Array, errors: Array, rtol: float) -> Array:
+    """(outcomes and sites, 3). Where it costs next to nothing, the chances of loss and exit are resolved too."""
+    rates = body.nodes[0].rates
+    allowed, sites = rtol * scales(rates, values, errors), slice(len(rates.outcomes), None)
+    if not body.is_large:
         allowed[:, 0] = np.minimum(allowed[:, 0], rtol * (values[:, 0] + FAINTEST))
+    if body.blood:
+        allowed[sites] = BY_PATCH * rtol * (values[sites] + FAINTEST)
+        allowed[sites, SHARE] = np.maximum(allowed[sites, SHARE], BY_PATCH * rtol * MINOR_PATCH)
     return allowed
 
 

@@ -1,17 +1,29 @@
 """Turning the solver's states into physical densities, one snapshot at a time."""
 
 import math
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from tcell_fem.analysis.adapt import Solution
-from tcell_fem.analysis.fields import MEAN_TIME, PROBABILITY, Fields, Store, map_path, snapshot_path, stage_names
+from tcell_fem.analysis.estimate import nodal
+from tcell_fem.analysis.fields import (
+    MEAN_TIME,
+    PROBABILITY,
+    Fields,
+    Store,
+    group_of,
+    map_path,
+    snapshot_path,
+    stage_names,
+)
 from tcell_fem.analysis.saved_mesh import INSIDE, SavedMesh
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.fem.system import MASS
 from tcell_fem.model import Study
+from tcell_fem.solvers.body import VISITS
 from tcell_fem.solvers.implicit import arm_rows
 
 MAX_BYTES, MAX_IN_MEMORY = 50e9, 4e9
@@ -21,8 +33,10 @@ SINGLE_RANGE = 1e-25, 1e30  # and is saved in it if its largest value is within 
 ROUNDING = 0.03  # of rtol: the most by which a value is then rounded, relative to itself
 
 
-def check_size(study: Study, points: int, snapshots: int, store: Store | None) -> None:
-    size = 8 * snapshots * points * (1 + sum(arm.stages for arm in study.all_arms))
+def check_size(study: Study, points: Iterable[int], snapshots: int, store: Store | None) -> None:
+    """`points` are by node."""
+    fields = (1 + sum(arm.stages for arm in node.all_arms) for node in study.nodes.values())
+    size = 8 * snapshots * sum(map(operator.mul, points, fields))
     if size > (limit := MAX_IN_MEMORY if store is None else MAX_BYTES):
         remedy = "list fewer" + ", or use `run`, which streams them to disk" * (store is None)
         raise InputError(
@@ -33,8 +47,10 @@ def check_size(study: Study, points: int, snapshots: int, store: Store | None) -
 class Recorder:
     """Writes the maps at once, and each snapshot as it comes. It keeps none of them, unless `store` is None."""
 
-    def __init__(self, study: Study, solution: Solution, store: Store | None, snapshots: int) -> None:
-        self.study, self.problem, self.system = study, solution.problem, solution.system
+    def __init__(self, solution: Solution, place: int, store: Store | None) -> None:
+        """For the node at that `place` among the solution's."""
+        node, self.group = solution.nodes[place], group_of(place)
+        self.study, self.problem, self.system = node.study, node.problem, node.system
         self.store: Store = {} if store is None else store
         self.times: list[float] = []
         self.undershoot = 0.0
@@ -44,13 +60,12 @@ class Recorder:
         terms.append(self.problem.layout.terms[MASS])
         self.saved = SavedMesh(space, lambda sample: np.array([coefficients(t, space.mesh, sample) for t in terms]))
         self.mesh, self.densities, self.weight = self.saved.mesh, self.saved.densities[:-1], self.saved.densities[-1]
-        self.single = not self.mesh.radial and study.solver.rtol >= SINGLE_PRECISION
+        self.single = not self.mesh.radial and self.study.solver.rtol >= SINGLE_PRECISION
 
-        check_size(study, len(self.mesh.points), snapshots, store)
-        maps = self._maps(solution)
+        maps = self._maps(solution, place)
         self.maps = tuple(maps)
         for name, values in maps.items():
-            self.store[map_path(name)] = values
+            self.store[map_path(name, self.group)] = values
 
     def record(self, time: float, state: Array, basis: Array | None = None, early: float = 0.0) -> None:
         """`basis` holds the vectors that a projected state is made of. `early` cells have left before any can."""
@@ -65,7 +80,7 @@ class Recorder:
             fits = self.single and (
                 not (largest := np.abs(values).max()) or SINGLE_RANGE[0] < largest < SINGLE_RANGE[1]
             )
-            self.store[snapshot_path(snapshot, name)] = values = self._rounded(values) if fits else values
+            self.store[snapshot_path(snapshot, name, self.group)] = values = self._rounded(values) if fits else values
             return values
 
         (density,) = unknowns([0])
@@ -86,7 +101,7 @@ class Recorder:
         self.times.append(time)
 
     def fields(self) -> Fields:
-        return Fields(self.mesh, self.study.all_arms, np.array(self.times), self.maps, self.store)
+        return Fields(self.mesh, self.study.all_arms, np.array(self.times), self.maps, self.store, self.group)
 
     def _at_points(self, unknowns: Array) -> Array:
         """A true density, with the attraction's weight."""
@@ -113,19 +128,26 @@ class Recorder:
             values += sizes
         return values
 
-    def _maps(self, solution: Solution) -> dict[str, Array]:
-        expansion, maps = solution.expansion, {}
-        density = self._at_points(expansion.density[0])
+    def _maps(self, solution: Solution, place: int) -> dict[str, Array]:
+        """The release maps are of one visit, and the gain is of the whole search."""
+        search, maps = solution.search, {}
+        expansion, visits = search.visits[place], search.sites[place, VISITS] if solution.body.blood else 1.0
+        density = visits * self._at_points(expansion.density[0])
         for spec, arm, relative in zip(self.study.all_arms, self.system.rates.arms, self.densities, strict=True):
             maps[f"apc_{spec.name}"] = relative * (spec.density if isinstance(spec.density, float) else 1.0)
             if arm.output is None or expansion.moments(arm.output).mean_time is None:
                 continue
             chance, first = self.problem.nodal(expansion.adjoints[:2, arm.output])
             maps[PROBABILITY + spec.name] = self.saved.interpolate(chance)
-            maps[MEAN_TIME + spec.name] = self._ratio(first, chance) * expansion.series.scale
+            maps[MEAN_TIME + spec.name] = self._ratio(first, chance) * expansion.scale
             # More APCs at x bind more of the time spent there, and gain only the cells that would not have activated.
-            binding = spec.binding * arm.chain.response(0.0).activated
-            maps[f"gain_{spec.name}"] = binding * density * (1 - maps[PROBABILITY + spec.name])
+            failing = 1 - maps[PROBABILITY + spec.name]
+            if solution.body.blood:  # those that exit try again
+                others = np.arange(expansion.outcomes) != arm.output
+                weights = np.append(others[:-1], search.fluxes[0, others].sum())
+                adjoints = nodal(self.problem, self.system.rates, expansion).fields[0, 1:]
+                failing = self.saved.interpolate(weights @ adjoints)
+            maps[f"gain_{spec.name}"] = spec.binding * arm.chain.response(0.0).activated * density * failing
         return maps
 
     def _ratio(self, above: Array, below: Array) -> Array:

@@ -46,6 +46,25 @@ class FirstOf(Passage):
 
 
 @dataclass(frozen=True)
+class SiteNumbers:
+    """A site's share of the activations by `study.focus`, a cell's mean number of visits to it, and their mean length.
+
+    The share is None if nothing activates anywhere. A visit also ends when the cell is activated or lost.
+    """
+
+    share: float | None
+    visits: float
+    mean_stay: float
+
+
+@dataclass(frozen=True)
+class SiteStatistics(SiteNumbers):
+    """With the estimated absolute error of each number."""
+
+    error: SiteNumbers
+
+
+@dataclass(frozen=True)
 class MeshSize:
     """`dofs` counts the nodes of one field."""
 
@@ -61,6 +80,16 @@ class Snapshot:
 
     time: float
     error: dict[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class NodeFields:
+    """What a run saves of one node, with the estimated errors. `study` is that of one visit to it."""
+
+    study: Study
+    fields: Fields
+    snapshots: tuple[Snapshot, ...]
+    map_error: Mapping[str, float]
 
 
 @dataclass(frozen=True)
@@ -87,6 +116,7 @@ class Statistics:
     mesh: MeshSize
     accuracy: float  # the largest estimated relative error of an activation statistic
     warnings: tuple[str, ...]
+    sites: Mapping[str, SiteStatistics] = field(default_factory=dict, kw_only=True)  # of a circulation
 
     def to_dict(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -106,16 +136,31 @@ class Statistics:
         }
         if len(self.outcomes) < 4:
             del summary["specificity"]
+        if self.sites:
+            summary["sites"] = {name: asdict(site) for name, site in self.sites.items()}
         return summary
 
     def table(self) -> list[list[str]]:
         """The outcomes as text, under a row of headings."""
-        return self._table("outcome", self.outcomes)
+        return self._table("outcome", self.possible_outcomes)
+
+    @property
+    def possible_outcomes(self) -> dict[str, Outcome]:
+        """All of them; but in a circulation, a cell that exits a node goes on searching."""
+        return {name: outcome for name, outcome in self.outcomes.items() if name != "exit" or not self.sites}
 
     def tables(self) -> list[list[list[str]]]:
-        """That table, and one of the exit by patch if any cell leaves."""
+        """That table; one of the exit by patch, if any cell leaves; and one of the sites, if there are any."""
         by_patch = self.exit_by_patch and self.outcomes["exit"].probability != 0
-        return [self.table()] + ([self._table("exit through", self.exit_by_patch)] if by_patch else [])
+        tables = [self.table()] + ([self._table("exit through", self.exit_by_patch)] if by_patch else [])
+        return tables + ([self._site_table()] if self.sites else [])
+
+    def _site_table(self) -> list[list[str]]:
+        hours, rows = self.study.units.hours, [["site", "share of activations", "visits", "mean stay", "stay (h)"]]
+        for name, site in self.sites.items():
+            numbers = (with_error(getattr(site, key), error) for key, error in vars(site.error).items())
+            rows.append([name, *numbers, _supported(site.mean_stay * hours, site.error.mean_stay * hours)])
+        return rows
 
     def _table(self, heading: str, passages: Mapping[str, Passage]) -> list[list[str]]:
         hours = self.study.units.hours
@@ -129,17 +174,24 @@ class Statistics:
             )
         return rows
 
+    def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
+        tables = [self.table()] + ([self._site_table()] if self.sites else [])
+        return tables, [f"Times are in units of {self.study.units.time}.", *self.warnings]
+
     def __repr__(self) -> str:
-        rows = self.table()
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n".join([*lines, f"Times are in units of {self.study.units.time}.", *self.warnings])
+        (tables, notes), lines = self._shown(), list[str]()
+        for rows in tables:
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join([*lines, *notes])
 
     def _repr_html_(self) -> str:
-        head, *body = ([escape(text) for text in row] for row in self.table())
-        rows = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body)
-        notes = "<br>".join(map(escape, [f"Times are in units of {self.study.units.time}.", *self.warnings]))
-        return f"<table><tr><th>{'</th><th>'.join(head)}</th></tr>{rows}</table><p>{notes}</p>"
+        (tables, notes), page = self._shown(), ""
+        for table in tables:
+            head, *body = ([escape(text) for text in row] for row in table)
+            rows = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body)
+            page += f"<table><tr><th>{'</th><th>'.join(head)}</th></tr>{rows}</table>"
+        return f"{page}<p>{'<br>'.join(map(escape, notes))}</p>"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -155,16 +207,25 @@ class Result(Statistics):
     snapshots: tuple[Snapshot, ...] = ()
     flux_error: Mapping[str, float | None] = field(default_factory=dict)  # by column: the largest, over its peak
     map_error: Mapping[str, float] = field(default_factory=dict)  # by release map: the largest relative one
+    copies: Mapping[str, NodeFields] = field(default_factory=dict)  # the same for each copy of the node, by its site
 
     def to_dict(self) -> dict[str, Any]:
-        return super().to_dict() | {
-            "first_of": [asdict(first) for first in self.first_of],
-            "stepping": asdict(self.stepping),
-            "sensitivity": self.sensitivity,
-            "snapshots": [asdict(snapshot) for snapshot in self.snapshots],
-            "flux_error": dict(self.flux_error),
-            "map_error": dict(self.map_error),
+        copies = {
+            name: {"snapshots": [asdict(snapshot) for snapshot in copy.snapshots], "map_error": dict(copy.map_error)}
+            for name, copy in self.copies.items()
         }
+        return (
+            super().to_dict()
+            | ({"copies": copies} if copies else {})
+            | {
+                "first_of": [asdict(first) for first in self.first_of],
+                "stepping": asdict(self.stepping),
+                "sensitivity": self.sensitivity,
+                "snapshots": [asdict(snapshot) for snapshot in self.snapshots],
+                "flux_error": dict(self.flux_error),
+                "map_error": dict(self.map_error),
+            }
+        )
 
     def tables(self) -> list[list[list[str]]]:
         firsts = {f"{first.searchers:,}": first for first in self.first_of}

@@ -2,28 +2,34 @@
 
 With ρ and z held fixed, the change in a flux's transform is Σ_t (δγ_t 1 − δw_t z)·B_t ρ. The products with B_t are
 formed once. A parameter then costs only the derivative of the scalars w and γ, taken by central differences.
+Only the attraction changes the matrices themselves, whose derivatives are assembled.
 """
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from tcell_fem.analysis.adapt import Solution
 from tcell_fem.analysis.checks import check_maps
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.fields import Fields
+from tcell_fem.analysis.meshes import Meshes, Node
 from tcell_fem.analysis.recorder import Recorder
 from tcell_fem.analysis.results import Elasticities
 from tcell_fem.analysis.statistics import announce
 from tcell_fem.analysis.steering import steered
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import Operators, Rates, convolve
-from tcell_fem.fem.terms import split, wall_coefficients
-from tcell_fem.geometry.tags import Tags, patches_of
+from tcell_fem.fem import attraction
+from tcell_fem.fem.assemble import Discretisation, assemble
+from tcell_fem.fem.system import MASS, Operators, Rates, convolve
+from tcell_fem.fem.terms import Term, wall_coefficients
 from tcell_fem.model import Study
+from tcell_fem.model.circulation import site_key
+from tcell_fem.solvers.body import Blood, Search, combined
+from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import serial_blas
 
 STEP = 1e-6
@@ -53,31 +59,29 @@ class Sensitivity:
 def sensitivity(study: Study) -> Sensitivity:
     """The derivatives of each activation's probability and mean time, on a mesh that also serves the maps."""
     with serial_blas():
-        solution, [maps] = steered(study, prepare(study), "patches", [partial(check_maps, study)])
-        fields = Recorder(study, solution, None, 0).fields()
-        result = Sensitivity(study, elasticities(study, solution), fields, (*solution.notes, *maps.notes), maps.found)
+        solution, [maps] = steered(study, Meshes(prepare_all(study)), "patches", [check_maps])
+        fields, notes = Recorder(solution, 0, None).fields(), (*solution.notes, *maps.notes)
+        result = Sensitivity(study, elasticities(study, solution), fields, notes, maps.found[0])
     announce(result.warnings)
     return result
 
 
 def elasticities(study: Study, solution: Solution) -> Elasticities:
-    (operators, rates), expansion = solution.system, solution.expansion
-    count, density = rates.activations, expansion.density[:2]
-    totals = density @ operators.totals.T  # (orders, terms)
-    products = convolve(expansion.adjoints[:2, :count], density, lambda z, u: _products(operators, z, u))
-
-    changes = {}
-    for key, rates_at in _parameters(study, patches_of(solution.problem.space.mesh)):
-        up, down = (rates_at(1 + step).series(2, expansion.series.scale) for step in (STEP, -STEP))
-        gained = convolve((up.gains - down.gains)[:, :count], totals, np.matmul)
-        changes[key] = (gained - convolve(products, up.weights - down.weights, np.matmul)) / (2 * STEP)
+    """A key of the study changes every copy of the node too, but for those that set it themselves."""
+    search, changes = solution.search, defaultdict[str, Any](float)
+    for place, (node, visit) in enumerate(zip(solution.nodes, search.visits, strict=True)):
+        for key, change in _visit_changes(node, visit):
+            if search.slopes:
+                change = np.einsum("oklp,lp->ko", search.slopes[place][:, :2, :2], change)
+            changes[site_key(node.name, key) if _is_own(study, node, key) else key] += change
+    changes |= _blood_changes(study, search)
 
     result: Elasticities = {}
-    for output, name in enumerate(rates.outcomes[:count]):
+    for output, name in enumerate(study.activations):
         result[name] = {"probability": dict.fromkeys(changes), "mean_time": dict.fromkeys(changes)}
-        if expansion.moments(output).mean_time:
+        if search.moments(output).mean_time:
             for key, change in changes.items():
-                zeroth, first = (change[:, output] / expansion.fluxes[:2, output]).tolist()
+                zeroth, first = (change[:, output] / search.fluxes[:2, output]).tolist()
                 result[name]["probability"][key], result[name]["mean_time"][key] = zeroth, first - zeroth
     return result
 
@@ -90,21 +94,79 @@ def ranked(table: dict[str, dict[str, float | None]]) -> list[tuple[str, float, 
     return sorted(rows, key=lambda row: (-round(abs(row[1]), 7), -abs(row[2])))
 
 
+def _visit_changes(node: Node, visit: Expansion) -> Iterator[tuple[str, Array]]:
+    """By key: the change (2, outcomes) in the first two Taylor coefficients of one visit's fluxes."""
+    rates, density, outcomes = node.system.rates, visit.density[:2], slice(visit.outcomes)
+
+    def first_order(operators: Operators) -> Callable[[Array, Array], Array]:
+        totals = density @ operators.totals.T  # (orders, terms)
+        products = convolve(visit.adjoints[:2], density, lambda z, u: _products(operators, z, u))
+        products += rates.absorbs[outcomes] @ (operators.dirichlet_coupling @ density.T).transpose(2, 0, 1)
+        return lambda weights, gains: (
+            convolve(gains[:, outcomes], totals, np.matmul) - convolve(products, weights, np.matmul)
+        )
+
+    change = first_order(node.system.operators)
+    for key, rates_at in _parameters(node):
+        up, down = (rates_at(1 + step).series(2, visit.scale) for step in (STEP, -STEP))
+        yield key, change(up.weights - down.weights, up.gains - down.gains) / (2 * STEP)
+    if node.problem.layout.terms[MASS].factors:
+        yield (
+            attraction.KEY,
+            first_order(_scaled_attraction(node.problem))(visit.series.weights[:2], visit.series.gains[:2]),
+        )
+
+
+def _scaled_attraction(problem: Discretisation) -> Operators:
+    """The derivatives of the matrices. A multiple of the matrices themselves is added, which changes no flux."""
+    terms = [t._replace(factors=(*t.factors[:-1], replace(t.factors[-1], role="scaled"))) for t in problem.layout.terms]
+    layout = problem.layout._replace(terms=tuple(terms), release=Term("mass"))
+    return assemble(problem.space, layout, problem.coefficients.with_terms(layout.integrals)).operators
+
+
+def _blood_changes(study: Study, search: Search) -> dict[str, Array]:
+    if (circulation := study.circulation) is None:
+        return {}
+    values: dict[str, Any] = {"entry": circulation.entry, "loss": circulation.loss}
+    values |= {f"sites.{site.name}.entry": site.entry for site in circulation.sites}
+    values |= {f"sites.{site.name}.residence": site.residence for site in circulation.organs}
+
+    def fluxes(key: str, value: float) -> Array:
+        changed = combined(Blood.of(study.replace({key: value})), search.visits, [])
+        return changed.fluxes[:2] * np.array([[1], [changed.scale / search.scale]])
+
+    keys = {f"circulation.{key}": value for key, value in values.items()}
+    return {key: (fluxes(key, v * (1 + STEP)) - fluxes(key, v * (1 - STEP))) / (2 * STEP) for key, v in keys.items()}
+
+
+def _is_own(study: Study, node: Node, key: str) -> bool:
+    """Whether a copy's changes set this key, so that the study's value has no say in it."""
+    sites = study.circulation.sites if study.circulation else ()
+    changed = [key for site in sites if site.name == node.name for key in site.changes or ()]
+    for index, arm in enumerate(node.study.arms or ()):
+        changed = [f"{each}.".replace(f"arms.{index}.", f"arms.{arm.name}.")[:-1] for each in changed]
+    if node.study.kinetics and node.study.kinetics.cognate_unbinding is None and "kinetics.unbinding" in changed:
+        changed.append("kinetics.cognate_unbinding")
+    return any(f"{key}.".startswith(f"{each}.") or each.startswith(f"{key}.") for each in changed)
+
+
 def _products(operators: Operators, adjoints: Array, density: Array) -> Array:
     """(outcomes, terms): z·B_t·ρ, with the constant part of each vector taken exactly."""
-    level, levels = density.mean(), adjoints.mean(axis=1, keepdims=True)
+    weights = operators.volumes / operators.volumes.sum()
+    level, levels = density @ weights, adjoints @ weights[:, None]
     images = np.array([matrix @ (density - level) for matrix in operators.matrices]) + level * operators.row_sums
     return (adjoints - levels) @ images.T + levels * (operators.row_sums @ density)
 
 
-def _parameters(study: Study, patches: Tags) -> Iterator[tuple[str, Callable[[float], Rates]]]:
+def _parameters(node: Node) -> Iterator[tuple[str, Callable[[float], Rates]]]:
     """Each parameter's key, and the rates when it is multiplied by a factor."""
+    study, rates = node.study, node.domain.rates
     for key, value in _kinetic_values(study):
-        yield key, lambda factor, key=key, value=value: split(study.replace({key: value * factor}), patches)[1]  # type: ignore[misc]
-    walls = dict(wall_coefficients(study, patches).values())
+        yield key, lambda factor, key=key, value=value: rates(study.replace({key: value * factor}))  # type: ignore[misc]
+    walls = dict(wall_coefficients(study, node.domain.patches).values())
     densities = [study.arm_key(arm, "density") for arm in study.all_arms]
-    for key in ["cells.diffusivity", "cells.loss", *densities, *walls]:
-        yield key, lambda factor, key=key: split(study, patches, {key: factor})[1]  # type: ignore[misc]
+    for key in ["cells.diffusivity", "cells.loss", *["cells.egress"] * (study.cells.egress != 0), *densities, *walls]:
+        yield key, lambda factor, key=key: rates(study, {key: factor})  # type: ignore[misc]
 
 
 def _kinetic_values(study: Study) -> Iterator[tuple[str, float]]:

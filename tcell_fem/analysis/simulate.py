@@ -1,7 +1,8 @@
 """The main job: every field stepped in time, from the release until the search is over."""
 
 import math
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -10,19 +11,23 @@ import numpy as np
 from tcell_fem.analysis.adapt import Solution, remedy
 from tcell_fem.analysis.arrival import causal, too_early
 from tcell_fem.analysis.checks import check_maps
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.fields import Store, stage_names
 from tcell_fem.analysis.first_of import FIRST_OF, firsts_of
+from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.analysis.recorder import Recorder, check_size
-from tcell_fem.analysis.results import FirstOf, Passage, Result, Statistics, Stepping
+from tcell_fem.analysis.results import FirstOf, NodeFields, Passage, Result, Statistics, Stepping
 from tcell_fem.analysis.sensitivity import elasticities
+from tcell_fem.analysis.sites import occupancy
 from tcell_fem.analysis.statistics import announce, summarise
 from tcell_fem.analysis.steering import steered
-from tcell_fem.analysis.trial import Trial, Trials, expected_moments
+from tcell_fem.analysis.trial import Trial, Trials, expected_moments, stepped
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import System
 from tcell_fem.model import Study
+from tcell_fem.model.circulation import NODE
 from tcell_fem.solvers.basis import Basis
+from tcell_fem.solvers.body import Body
+from tcell_fem.solvers.dynamics import fields_by_site
 from tcell_fem.solvers.history import History
 from tcell_fem.solvers.implicit import arm_rows
 from tcell_fem.solvers.stepper import evolve
@@ -38,29 +43,33 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
     fraction of the search that has been stepped through and saved.
     """
     with serial_blas():
-        domain = prepare(study, evolving=True)
-        check_size(study, domain.mesh.unknowns(), len(set(study.output.times or ())), store)
-        solution, [maps, tried] = steered(study, domain, "evolution", (partial(check_maps, study), Trials(study)))
+        domains, shared = prepare_all(study, evolving=True), {} if store is None else store
+        check_size(
+            study, (each.mesh.unknowns() for each in domains.values()), len(set(study.output.times or ())), store
+        )
+        solution, [maps, tried] = steered(study, Meshes(domains), "evolution", (check_maps, Trials(study)))
         stationary, expected, trial = summarise(study, solution), expected_moments(solution), tried.found
-        recorder = Recorder(study, solution, store, len(trial.times))
-        system, basis = _stepped_system(study, solution, trial.basis)
-        step = partial(evolve, system, expected, searchers=max(study.output.searchers, default=1))
-        history = _recorded(study, trial, recorder, system, basis, step, progress or (lambda fraction: None))
+        recorders = [Recorder(solution, place, shared) for place in range(len(solution.nodes))]
+        check_size(study, (len(each.mesh.points) for each in recorders), len(trial.times), store)
+        bases = [None] * len(trial.bases) if study.solver.method == "full" else trial.bases
+        body = solution.body._replace(nodes=tuple(each.system for each in map(stepped, solution.nodes, bases)))
+        step = partial(evolve, body, expected, searchers=max(study.output.searchers, default=1))
+        history = _recorded(study, trial, recorders, body, bases, step, progress or (lambda fraction: None))
         firsts = firsts_of(study, stationary.outcomes[study.focus], solution.onsets, history, step)
         sensitivity = elasticities(study, solution)
 
-    flux = _columns(study, system, history, stationary, trial.arrivals)
+    flux = _columns(study, body, history, stationary, trial.arrivals)
     accounted = flux["free"] + flux["bound"] + sum(flux[f"cumulative_{name}"] for name in stationary.outcomes)
-    stepped = [history.first_of(output) for output in range(len(expected))]
+    by_stepping = [history.first_of(output) for output in range(len(expected))]
     stepping = Stepping(
-        method="full" if basis is None else "projected",
+        method="full" if bases[0] is None else "projected",
         steps=len(history.times) - 1,
-        unknowns=system.operators.size,
+        unknowns=body.nodes[0].operators.size,
         mass_defect=float(np.abs(accounted - 1).max()),
-        undershoot=recorder.undershoot,
+        undershoot=max(recorder.undershoot for recorder in recorders),
         outcomes={
             name: Passage(*moments) if known.mean_time is not None else Passage(moments.probability, None, None)
-            for name, moments, known in zip(stationary.outcomes, stepped, expected, strict=True)
+            for name, moments, known in zip(stationary.outcomes, by_stepping, expected, strict=True)
         },
     )
     notes = (
@@ -71,41 +80,41 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         *_first_of_notes(study, solution, firsts),
     )
     announce(notes)
+    saved = zip(solution.nodes, recorders, trial.snapshots, maps.found, strict=True)
+    copies = {node.name: NodeFields(node.study, recorder.fields(), *errors) for node, recorder, *errors in saved}
+    own = copies.pop(NODE)
     return Result(
         **vars(replace(stationary, warnings=notes)),
         stepping=stepping,
         first_of=firsts,
         sensitivity=sensitivity,
         flux=flux,
-        fields=recorder.fields(),
-        snapshots=trial.snapshots,
+        fields=own.fields,
+        snapshots=own.snapshots,
         flux_error=trial.flux_error,
-        map_error=maps.found,
+        map_error=own.map_error,
+        copies=copies,
     )
-
-
-def _stepped_system(study: Study, solution: Solution, basis: Basis | None) -> tuple[System, Array | None]:
-    if basis is None or study.solver.method == "full":
-        return solution.system, None
-    return System(basis.operators(), solution.system.rates), basis.vectors
 
 
 def _recorded(
     study: Study,
     trial: Trial,
-    recorder: Recorder,
-    system: System,
-    basis: Array | None,
+    recorders: list[Recorder],
+    body: Body,
+    bases: Sequence[Basis | None],
     step: Callable[..., History],
     progress: Callable[[float], None],
 ) -> History:
     """The evolution that was checked, if it is the one that is wanted and its states were kept; or else a new one."""
 
-    def record(time: float, state: Array, reached: Array) -> None:
-        recorder.record(time, state, basis, too_early(system.rates, trial.arrivals, np.array([time]), reached[None])[0])
+    def record(time: float, states: list[Array], reached: Array) -> None:
+        (early,) = too_early(body.rates, trial.arrivals, np.array([time]), reached[None])
+        for recorder, state, basis in zip(recorders, states, bases, strict=True):
+            recorder.record(time, state, basis.vectors if basis else None, early)
 
     run = trial.evolution
-    if run is None or run.states is None or (trial.basis is not None and basis is None):
+    if run is None or run.states is None or bases != trial.bases:
         return step(study.solver.rtol, stops=trial.times, at_stop=record, progress=progress)
     for index, stop in enumerate(run.states):
         record(*stop)
@@ -114,33 +123,37 @@ def _recorded(
     return run.history
 
 
-def _columns(
-    study: Study, system: System, history: History, stationary: Statistics, arrivals: Array
-) -> dict[str, Array]:
+def _columns(study: Study, body: Body, history: History, stationary: Statistics, arrivals: Array) -> dict[str, Array]:
+    """The cells are summed over the nodes. Those in the blood and in organs count as free."""
     times, fluxes, cumulative, cells = history.table(-(-TABLE_ROWS // len(history.fluxes)))
-    fluxes, cumulative, cells = causal(system.rates, arrivals, times, fluxes, cumulative, cells)
+    fluxes, cumulative, cells = causal(body.rates, arrivals, times, fluxes, cumulative, cells)
     outcomes = sorted(enumerate(stationary.outcomes), key=lambda outcome: outcome[1] != study.focus)
-    stages = {}
-    for arm, rows in zip(study.all_arms, arm_rows(system), strict=True):
-        reached = list(cells.T[rows.stages])
-        for stage, name in enumerate(stage_names(arm)[: arm.stages - arm.activates]):
-            stages[f"bound_{name}"] = reached[stage] if stage < len(reached) else np.zeros(len(times))
+    stages, by_site = (
+        defaultdict[str, Array](lambda: np.zeros(len(times))),
+        [cells.T[own] for own in fields_by_site(body)],
+    )
+    for node, system, fields in zip(study.nodes.values(), body.nodes, by_site, strict=False):
+        for arm, rows in zip(node.all_arms, arm_rows(system), strict=True):
+            reached = fields[rows.stages]
+            for stage, name in enumerate(stage_names(arm)[: arm.stages - arm.activates]):
+                stages[f"bound_{name}"] += reached[stage] if stage < len(reached) else 0
     return {
         "time": times,
         **{name: fluxes[:, i] for i, name in outcomes},
         **{f"cumulative_{name}": cumulative[:, i] for i, name in outcomes},
-        "free": cells[:, 0],
+        "free": np.sum([fields[0] for fields in by_site], axis=0),
         "bound": sum(stages.values(), np.zeros(len(times))),
         **stages,
         **{f"exit_{name}": fluxes[:, i] for i, name in enumerate(stationary.exit_by_patch, start=len(outcomes))},
+        **occupancy(body, cells),
     }
 
 
 def _checks(stationary: Statistics, stepping: Stepping) -> list[str]:
     notes, rtol = [], stationary.study.solver.rtol
     for name in stationary.study.activations:
-        exact, stepped = vars(stationary.outcomes[name]), vars(stepping.outcomes[name])
-        gap = max(abs((stepped[key] or 0.0) / exact[key] - 1) if exact[key] else 0.0 for key in stepped)
+        exact, found = vars(stationary.outcomes[name]), vars(stepping.outcomes[name])
+        gap = max(abs((found[key] or 0.0) / exact[key] - 1) if exact[key] else 0.0 for key in found)
         if exact["mean_time"] and gap > max(rtol, 1e-9):
             notes.append(
                 f"the time-stepped and stationary statistics of {name} differ by {gap:.0e}; trust J(t) no further"
@@ -156,7 +169,7 @@ def _first_of_notes(study: Study, solution: Solution, firsts: tuple[FirstOf, ...
     worst = max(errors.values())
     cells = f"{short[0]:,}" if len(short) == 1 else f"{short[0]:,} to {short[-1]:,}"
     size = "up to " * (len(short) > 1) + ("its whole size" if worst >= 1 else f"{worst:.1e}")
-    advice = remedy(study, solution.problem, solution.limited)
+    advice = remedy(solution.nodes, solution.limited)
     return [f"first_of, the first of {cells} cells, may be off by {size}, where {allowed:g} is wanted: {advice}"]
 
 

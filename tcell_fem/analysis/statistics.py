@@ -1,14 +1,17 @@
 """The statistics of a study, from stationary solves."""
 
 import warnings
+from collections.abc import Sequence
 
 from tcell_fem.analysis.adapt import Solution, adapt
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.domain import prepare_all
+from tcell_fem.analysis.meshes import Meshes, Node
 from tcell_fem.analysis.results import MeshSize, Outcome, Passage, Statistics
+from tcell_fem.analysis.sites import site_statistics
 from tcell_fem.arrays import Array
 from tcell_fem.errors import StudyWarning
-from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.model import Study
+from tcell_fem.model.circulation import site_key
 from tcell_fem.solvers.moments import Moments
 from tcell_fem.threads import serial_blas
 
@@ -19,15 +22,15 @@ NOTED = 1e-6  # an unresolved outcome gets a warning if its chance may be more t
 def statistics(study: Study) -> Statistics:
     """The probability, mean time and deviation of every outcome, with their errors. No time stepping is done."""
     with serial_blas():
-        result = summarise(study, adapt(study, prepare(study)))
+        result = summarise(study, adapt(study, Meshes(prepare_all(study))))
     announce(result.warnings)
     return result
 
 
 def summarise(study: Study, solution: Solution) -> Statistics:
-    rates, expansion, space = solution.system.rates, solution.expansion, solution.problem.space
+    rates, search, problem = solution.body.rates, solution.search, solution.nodes[0].problem
     outcomes, by_patch = (
-        {name: outcome(expansion.moments(output), solution.errors[output]) for name, output in outputs.items()}
+        {name: outcome(search.moments(output), solution.errors[output]) for name, output in outputs.items()}
         for outputs in ({name: output for output, name in enumerate(rates.outcomes)}, rates.by_patch)
     )
     return Statistics(
@@ -39,13 +42,14 @@ def summarise(study: Study, solution: Solution) -> Statistics:
             arm.name: binding.chain.contact_time() if binding.rate else None
             for arm, binding in zip(study.all_arms, rates.arms, strict=True)
         },
-        mesh=MeshSize(len(space.dofs), space.size, solution.problem.volume, space.degree),
+        mesh=MeshSize(len(problem.space.dofs), problem.space.size, problem.volume, problem.space.degree),
         accuracy=solution.accuracy,
-        warnings=(*solution.notes, *outcome_notes(solution.problem, outcomes)),
+        warnings=(*solution.notes, *outcome_notes(solution.nodes, outcomes)),
+        sites=site_statistics(solution.body, search, solution.errors),
     )
 
 
-def outcome_notes(problem: Discretisation, outcomes: dict[str, Outcome]) -> list[str]:
+def outcome_notes(nodes: Sequence[Node], outcomes: dict[str, Outcome]) -> list[str]:
     notes = [
         f"{name} is too rare for this mesh to resolve: its chance is zero to within {found.error.probability:.0e}"
         if found.error.probability < RARE
@@ -53,12 +57,15 @@ def outcome_notes(problem: Discretisation, outcomes: dict[str, Outcome]) -> list
         for name, found in outcomes.items()
         if found.mean_time is None and found.error.probability > NOTED
     ]
+    zeros = (
+        site_key(node.name, term.unweighted.factors[-1].key)
+        for node in nodes
+        if node.domain.site == node.name
+        for term, sums in zip(node.problem.layout.terms, node.problem.operators.diagonals, strict=True)
+        if term.patch is None and not sums.any()
+    )
     return notes + [
-        f"{term.factors[-1].key} is zero all over the mesh; if that is a surprise, note that formulas are in [units]"
-        for term, sums in zip(
-            (term.unweighted for term in problem.layout.terms), problem.operators.diagonals, strict=True
-        )
-        if term.factors and term.patch is None and not sums.any()
+        f"{key} is zero all over the mesh; if that is a surprise, note that formulas are in [units]" for key in zeros
     ]
 
 

@@ -6,15 +6,15 @@ not follow. So each is given up, and left to a warning, as soon as it is seen to
 
 import math
 from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import tee
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import AIM, MAX_ROUNDS, AdaptiveMesh, Scope, Solution, highest_degree
-from tcell_fem.analysis.domain import Domain
-from tcell_fem.analysis.estimate import Estimator
+from tcell_fem.analysis.adapt import AIM, MAX_ROUNDS, Scope, Solution, adapt, highest_degree
 from tcell_fem.analysis.marking import Shortfall, refined
-from tcell_fem.fem.space import Space
+from tcell_fem.analysis.meshes import Meshes
+from tcell_fem.fem.space import Mesh, Space
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.model import Study
 
@@ -34,6 +34,7 @@ class Target(NamedTuple):
 
     output: str  # such as "snapshots"
     name: Hashable
+    mesh: int  # which of the `Meshes`
     shortfall: Shortfall
     fallback: "Target | None" = None
 
@@ -44,7 +45,7 @@ class Findings(NamedTuple, Generic[T]):
     notes: list[str]
 
 
-Examiner = Callable[[Solution, Estimator], Findings[Any]]
+Examiner = Callable[[Solution, Meshes], Findings[Any]]
 
 
 def allowance(study: Study, output: str = "") -> int:
@@ -52,38 +53,47 @@ def allowance(study: Study, output: str = "") -> int:
 
 
 def steered(
-    study: Study, domain: Domain, scope: Scope, examiners: Sequence[Examiner]
+    study: Study, meshes: Meshes, scope: Scope, examiners: Sequence[Examiner]
 ) -> tuple[Solution, list[Findings[Any]]]:
-    """The solution on the last mesh, and what each examiner found of it.
+    """The solution on the last meshes, and what each examiner found of it.
 
     One is only asked once those before it call for no finer mesh, so the cheapest should come first.
     """
-    adaptive, steering = AdaptiveMesh(domain), _Steering(study)
+    steering = [_Steering(study, place) for place in range(len(meshes.all))]
     while True:
-        solution, findings, finer = adaptive.adapt(study, scope), [], None
+        solution, findings, finer = adapt(study, meshes, scope), [], dict[int, Mesh]()
         for examine in examiners:
-            findings.append(examine(solution, adaptive.estimator))
-            if study.geometry.size is None and not solution.limited and steering.rounds < MAX_ROUNDS:
-                highest = highest_degree(study, adaptive.estimator, ROUGH_DEGREE)
-                shortfall = steering.shortfall(solution, findings[-1].targets, highest)
-                if finer := shortfall and refined(adaptive.mesh, shortfall, allowance(study), highest, spare=False):
+            findings.append(examine(solution, meshes))
+            if not solution.limited:
+                copies = zip(steering, tee(findings[-1].targets, len(steering)), strict=True)
+                if finer := {s.place: mesh for s, targets in copies if (mesh := s.finer(solution, meshes, targets))}:
                     break
         if not finer:
             return solution, findings
-        del solution, findings
-        adaptive.use(finer)
+        del solution, findings, copies
+        meshes.use(finer)
 
 
 class _Steering:
-    def __init__(self, study: Study) -> None:
-        self.study, self.max_dofs, self.rounds = study, allowance(study), 0
+    """Of one mesh."""
+
+    def __init__(self, study: Study, place: int) -> None:
+        self.study, self.place, self.max_dofs, self.rounds = study, place, allowance(study), 0
         self.seen: dict[Hashable, list[tuple[int, float]]] = {}  # each target's excess, by the unknowns that it had
         self.given_up: set[Hashable] = set()
         self.warned: set[str] = set()  # outputs with an error that nothing can mend
 
-    def shortfall(self, solution: Solution, targets: Iterable[Target], highest: int) -> Shortfall | None:
+    def finer(self, solution: Solution, meshes: Meshes, targets: Iterable[Target]) -> Mesh | None:
+        node = next(node for node in solution.nodes if node.mesh == self.place)
+        if node.study.geometry.size is not None or self.rounds >= MAX_ROUNDS:
+            return None
+        space, highest = node.problem.space, highest_degree(self.study, meshes.estimator(node), ROUGH_DEGREE)
+        shortfall = self.shortfall(space, (target for target in targets if target.mesh == self.place), highest)
+        return shortfall and refined(space.mesh, shortfall, self.max_dofs, highest, spare=False)
+
+    def shortfall(self, space: Space, targets: Iterable[Target], highest: int) -> Shortfall | None:
         """Of all the targets that are within reach, together."""
-        space, wanted, self.rounds = solution.problem.space, list[tuple[Target, float]](), self.rounds + 1
+        wanted, self.rounds = list[tuple[Target, float]](), self.rounds + 1
         for first in targets:
             target: Target | None = first
             while target and (needed := self._needed(space, target, highest)) > allowance(self.study, target.output):

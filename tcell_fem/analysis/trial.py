@@ -12,11 +12,11 @@ from scipy.spatial import KDTree
 
 from tcell_fem.analysis.adapt import Solution
 from tcell_fem.analysis.arrival import NEVER
-from tcell_fem.analysis.checks import check_fluxes, check_snapshots
-from tcell_fem.analysis.estimate import Estimator
-from tcell_fem.analysis.evolution import Evolution, NextDegree
+from tcell_fem.analysis.checks import by_node, check_fluxes, check_snapshots
+from tcell_fem.analysis.evolution import Evolution, NextDegree, Stepped
 from tcell_fem.analysis.first_mesh import first_snapshot, mean_diffusivity
 from tcell_fem.analysis.flux_errors import flux_errors
+from tcell_fem.analysis.meshes import Meshes, Node
 from tcell_fem.analysis.results import Snapshot
 from tcell_fem.analysis.statistics import outcome
 from tcell_fem.analysis.steering import Findings
@@ -39,10 +39,10 @@ class Trial(NamedTuple):
     """An evolution, and its estimated errors. If the projection failed, there is neither."""
 
     times: Sequence[float]
-    basis: Basis | None
+    bases: list[Basis | None]  # by node
     evolution: Evolution | None
     arrivals: Array
-    snapshots: tuple[Snapshot, ...]
+    snapshots: list[tuple[Snapshot, ...]]  # by node
     flux_error: dict[str, float | None]
 
 
@@ -52,54 +52,70 @@ class Trials:
     def __init__(self, study: Study) -> None:
         self.study, self.times = study, None if study.output.times is None else sorted(set(study.output.times))
 
-    def __call__(self, solution: Solution, estimator: Estimator) -> Findings[Trial]:
-        study, (operators, rates), problem = self.study, solution.system, solution.problem
-        expected, next_degree = expected_moments(solution), NextDegree(estimator, rates)
-        times = self.times = _default_times(study, solution, expected) if self.times is None else self.times
+    def __call__(self, solution: Solution, meshes: Meshes) -> Findings[Trial]:
+        study, nodes, body, expected = self.study, solution.nodes, solution.body, expected_moments(solution)
+        times = self.times = _default_times(solution, expected) if self.times is None else self.times
         try:
-            basis = _basis(study, solution, times) if operators.is_large or study.solver.method == "projected" else None
+            bases = _bases(solution, times)
         except SolverError:
             if study.solver.method == "projected":
                 raise
             notes = ["the fluxes and snapshots have no error estimate, since the projection failed"]
-            return Findings(Trial(times, None, None, np.full(len(rates.sinks), NEVER), (), {}), (), notes)
+            never = np.full(len(body.rates.sinks), NEVER)
+            return Findings(Trial(times, [None] * len(nodes), None, never, [()] * len(nodes), {}), (), notes)
 
         log.info("Stepping in time")
         step = partial(evolve, expected=expected, rtol=study.solver.rtol, stops=times)
         for_all = partial(step, searchers=max(study.output.searchers, default=1))
-        if basis is None:
-            own = Evolution.of(solution.system, for_all, problem.nodal)
-        else:
-            projected = System(basis.operators(), rates)
-            own = Evolution.of(projected, for_all, lambda parts: problem.nodal(parts @ basis.vectors))
-        richer = next_degree.evolution(step, basis, frequencies(solution.system, solution.expansion))
-        errors = flux_errors(problem, rates, own.history, richer.history, min(filter(None, times), default=math.inf))
-        fluxes = check_fluxes(study, solution, next_degree, errors)
-        snapshots = check_snapshots(study, solution, next_degree, times, own, richer)
-        trial = Trial(times, basis, own, errors.arrivals, snapshots.found, fluxes.found)
+        own = Evolution.of(list(map(stepped, nodes, bases)), body.blood, for_all)
+        next_degrees = [NextDegree(meshes.estimator(node), node.system.rates) for node in nodes]
+        shifts = map(frequencies, body.nodes, solution.search.visits)
+        richer = Evolution.of(list(map(NextDegree.stepped, next_degrees, bases, shifts)), body.blood, step)
+
+        errors = flux_errors(
+            nodes[0].problem, body, own.history, richer.history, min(filter(None, times), default=math.inf)
+        )
+        fluxes = check_fluxes(study, solution, meshes, errors)
+        parts = zip(nodes, next_degrees, own.nodes, richer.nodes, strict=True)
+        snapshots = by_node([check_snapshots(solution, node, n, times, *runs) for node, n, *runs in parts], solution)
+        trial = Trial(times, bases, own, errors.arrivals, snapshots.found, fluxes.found)
         return Findings(trial, chain(fluxes.targets, snapshots.targets), [*fluxes.notes, *snapshots.notes])
+
+
+def stepped(node: Node, basis: Basis | None) -> Stepped:
+    if basis is None:
+        return Stepped(node.system, node.problem.nodal)
+    vectors = basis.vectors
+    return Stepped(System(basis.operators(), node.system.rates), lambda parts: node.problem.nodal(parts @ vectors))
 
 
 def expected_moments(solution: Solution) -> list[Moments]:
     """Of each outcome, from the stationary solves. One that is lost in its error has no times."""
-    outputs = range(len(solution.system.rates.outcomes))
-    outcomes = (outcome(solution.expansion.moments(output), solution.errors[output]) for output in outputs)
+    outcomes = (outcome(solution.search.moments(output), solution.errors[output]) for output in solution.search.outputs)
     return [Moments(each.probability, each.mean_time, each.std_time) for each in outcomes]
 
 
-def _basis(study: Study, solution: Solution, times: Sequence[float]) -> Basis:
-    log.info("Projecting")
-    onsets = {onset.shift for onset in solution.onsets.values()}
-    first = 0.0  # a spread release may give a wall its largest flux at once
-    if not solution.problem.layout.is_spread:
-        means = (moments.mean_time or math.inf for moments in expected_moments(solution))
-        first = min(*filter(None, times), min(means) / 100, _time_to_exit(solution))
-    return project(solution.system, solution.expansion, study.solver.rtol, first=first, onsets=onsets)
+def _bases(solution: Solution, times: Sequence[float]) -> list[Basis | None]:
+    """By node. Those on one mesh extend one basis."""
+    bases, shared = list[Basis | None](), dict[int, Basis]()
+    onsets, expected = {onset.shift for onset in solution.onsets.values()}, expected_moments(solution)
+    for node, visit in zip(solution.nodes, solution.search.visits, strict=True):
+        if node.system.operators.is_large or node.study.solver.method == "projected":
+            log.info("Projecting")
+            first, rtol = 0.0, node.study.solver.rtol  # a spread release may give a wall its largest flux at once
+            if not node.problem.layout.is_spread:
+                means = (moments.mean_time or math.inf for moments in expected)
+                first = min(*filter(None, times), min(means) / 100, _time_to_exit(node))
+                first = min(first, visit.scale / 100) if solution.body.blood else first
+            known = shared.get(node.mesh)
+            shared[node.mesh] = project(node.system, visit, rtol, first=first, onsets=onsets, shared=known)
+        bases.append(shared.get(node.mesh))
+    return bases
 
 
-def _time_to_exit(solution: Solution) -> float:
+def _time_to_exit(node: Node) -> float:
     """Before this, next to no cell has come from the release to a wall that lets it out."""
-    problem, (operators, rates), layout = solution.problem, solution.system, solution.problem.layout
+    problem, (operators, rates), layout = node.problem, node.system, node.problem.layout
     leaky = problem.nodal((rates.sinks[rates.exit] * layout.walls) @ operators.diagonals) > 0
     walls = problem.space.nodes[leaky | problem.absorbing.any(axis=0)]
     if isinstance(layout.release, Term):
@@ -111,9 +127,9 @@ def _time_to_exit(solution: Solution) -> float:
     return float(distance**2 / ((20 + 4 * math.log(operators.contrast)) * diffusivity))  # a drift may bring them sooner
 
 
-def _default_times(study: Study, solution: Solution, expected: list[Moments]) -> list[float]:
+def _default_times(solution: Solution, expected: list[Moments]) -> list[float]:
     """From the first contacts, or from when a fixed mesh resolves the release, until few cells are still searching."""
-    operators, rates = solution.system
+    study, (operators, rates) = solution.nodes[0].study, solution.nodes[0].system
     relevant = [m for i, m in enumerate(expected) if m.mean_time and (i < rates.activations or m.probability > 0.01)]
     last = max(((m.mean_time or 0.0) + 4 * (m.std_time or 0.0) for m in relevant), default=1.0)
     first = 1 / (1 / first_snapshot(study, rates) + 1 / last)

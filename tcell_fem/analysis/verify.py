@@ -10,13 +10,16 @@ import numpy as np
 from tcell_fem import reference
 from tcell_fem.analysis.adapt import adapt
 from tcell_fem.analysis.checks import FIELDS, GONE, RARE
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.flux_errors import BURST
+from tcell_fem.analysis.goals import BY_PATCH, MINOR_PATCH
+from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.analysis.results import Passage, Result
 from tcell_fem.analysis.simulate import simulate
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model import Study
+from tcell_fem.model.circulation import NODE, column_of
 from tcell_fem.threads import serial_blas
 
 STATISTICS = ("probability", "mean_time", "std_time")
@@ -83,7 +86,7 @@ def verify(study: Study) -> Verification:
     for name, moments in exact.outcomes.items():
         if moments.mean_time and result.flux_error.get(name) is not None:
             rows += _fluxes(study, result, name, moments.mean_time)
-    rows += _densities(study, result)
+    rows += [*_sites(study, result, exact.sites), *_densities(study, result)]
     return Verification(tuple(rows), _convergence(study, exact.outcomes), exact.terms)
 
 
@@ -107,13 +110,30 @@ def _fluxes(study: Study, result: Result, name: str, mean: float) -> Iterator[Co
         yield Comparison(label, float(flux[rows[i]]), float(series[i]), float(differences[i]), allowed)
 
 
+def _sites(study: Study, result: Result, exact: dict[str, reference.SiteMoments]) -> Iterator[Comparison]:
+    """Each site's statistics, and the share of cells in it wherever that differs most."""
+    allowed = max(STATISTIC_MARGIN * BY_PATCH * study.solver.rtol, FLOOR)
+    rows = np.unique(np.linspace(0, len(result.flux["time"]) - 1, FLUX_SAMPLES).astype(int))
+    for name, moments in exact.items():
+        for key, series in moments._asdict().items():
+            found, series = getattr(result.sites[name], key) or 0.0, series or 0.0
+            difference = abs(found - series) / max(series, MINOR_PATCH) if key == "share" else _relative(found, series)
+            yield Comparison(f"{name}.{key}", found, series, difference, allowed)
+        times, shares = result.flux["time"][rows], result.flux[column_of(name)][rows]
+        if (series := reference.series_occupancy(study, times, name)).any():
+            i = (differences := np.abs(shares - series) / series.max()).argmax()
+            values = float(shares[i]), float(series[i]), float(differences[i])
+            yield Comparison(f"{column_of(name)}({times[i]:.3g})", *values, max(allowed, 10 * FLOOR))
+
+
 def _densities(study: Study, result: Result) -> Iterator[Comparison]:
     """The free cells in a few snapshots, averaged over directions. The difference is the share that is misplaced."""
     fields, radius, release = result.fields, study.geometry.radius, study.cells.release
     chosen = np.flatnonzero(
-        (fields.times > 0) & (np.interp(fields.times, result.flux["time"], result.flux["free"]) > GONE)
+        (fields.times > 0)
+        & (np.interp(fields.times, result.flux["time"], result.flux.get(column_of(NODE), result.flux["free"])) > GONE)
     )
-    if radius is None or not len(chosen):
+    if radius is None or not len(chosen) or not isinstance(release, tuple | str | float):
         return
     chosen = chosen[np.unique(np.linspace(0, len(chosen) - 1, DENSITIES).astype(int))]
     start = np.zeros(3) if isinstance(release, str | float) else np.array(release)
@@ -158,13 +178,13 @@ def _convergence(study: Study, exact: dict[str, Any]) -> tuple[Level, ...]:
     ):
         uniform = study.replace({"geometry.size": radius / parts})
         with serial_blas():
-            solution = adapt(uniform, prepare(uniform))
-        found = solution.expansion.moments(solution.system.rates.outcomes.index(name))
+            solution = adapt(uniform, Meshes(prepare_all(uniform)))
+        found = solution.search.moments(solution.body.rates.outcomes.index(name))
         errors = {key: _relative(a or 0.0, b or 0.0) for key, a, b in zip(STATISTICS, found, exact[name], strict=True)}
         order = None
         if levels and min(worst := max(errors.values()), before := max(levels[-1].errors.values())) > FLOOR / 100:
             order = float(np.log(before / worst) / np.log(levels[-1].size * parts / radius))
-        levels.append(Level(radius / parts, solution.problem.space.size, errors, order))
+        levels.append(Level(radius / parts, solution.nodes[0].problem.space.size, errors, order))
     return tuple(levels)
 
 

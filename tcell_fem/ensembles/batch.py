@@ -7,26 +7,39 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcell_fem.analysis import goals
-from tcell_fem.analysis.adapt import AIM, AdaptiveMesh, accuracy_note, remedy
-from tcell_fem.analysis.domain import Domain, prepare
-from tcell_fem.analysis.estimate import jacobians, lost_deviations, solver_errors
+from tcell_fem.analysis.adapt import AIM, accuracy_note, adapt, remedy
+from tcell_fem.analysis.domain import Domain, prepare_all
+from tcell_fem.analysis.estimate import (
+    Estimator,
+    derivatives_of,
+    lost_deviations,
+    propagated,
+    search_rounding,
+    solver_errors,
+    statistics_of,
+)
 from tcell_fem.analysis.marking import shortfall
+from tcell_fem.analysis.meshes import Meshes, Node, body_of
+from tcell_fem.analysis.results import SiteNumbers
+from tcell_fem.analysis.sites import site_notes, site_statistics
 from tcell_fem.analysis.statistics import outcome, outcome_notes, specificity
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.row_errors import RowErrors
 from tcell_fem.errors import InputError, SolverError
-from tcell_fem.fem.system import Rates, System
-from tcell_fem.fem.terms import split
-from tcell_fem.geometry.tags import patches_of
+from tcell_fem.fem.system import Series, System
 from tcell_fem.model import Study
-from tcell_fem.solvers.moments import Expansion, Moments, expand, moment_series
-from tcell_fem.solvers.reduced import ReducedModel
+from tcell_fem.solvers.body import Body, Search, combined
+from tcell_fem.solvers.moments import Expansion, Moments, expand
+from tcell_fem.solvers.reduced import RARE, ReducedModel
 from tcell_fem.threads import serial_blas
 
 MARGIN = AIM / 2  # of rtol: a mesh that is refined for one row should serve the next few
 BASIS_SHARE = 0.01  # of rtol, at most; and no more than
 BESIDE_MESH = 0.3  # of the mesh's own error in the last row, down to
 FINEST_BASIS = 1e-9  # below which the basis's residuals are rounding
+RARE_IN_A_VISIT = (
+    1e-8  # in a circulation, a rare loss adds up over the visits, so the basis must follow it down to this
+)
 NEGLIGIBLE = 1e-12  # a relative error too small to be worth a closer look
 
 
@@ -46,11 +59,11 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Batch:
-    """All that a worker needs: `domain` brings what was read from files, so the worker opens none."""
+    """All that a worker needs: `domains` bring what was read from files, so the worker opens none."""
 
     study: Study
     points: list[tuple[int, dict[str, Any]]]  # the place of each row, and its changes to the study
-    domain: Domain | None = None
+    domains: dict[str, Domain] | None = None
 
     def rows(self) -> Iterator[Row]:
         with serial_blas():
@@ -67,7 +80,7 @@ class Batch:
     def _share(self, study: Study) -> "_Shared | Exception":
         """What is wrong with the mesh is wrong for every row, and is found only once."""
         try:
-            return _Shared(self.domain or prepare(study))
+            return _Shared(Meshes(self.domains or prepare_all(study)))
         except (InputError, MemoryError) as error:
             return error
 
@@ -76,94 +89,128 @@ def run_batch(batch: Batch) -> list[Row]:
     return list(batch.rows())
 
 
+def site_columns(study: Study) -> list[str]:
+    sites = study.circulation.entries if study.circulation else ()
+    return [f"sites.{name}.{key}" for name in sites for key in SiteNumbers.__dataclass_fields__]
+
+
 class _Estimated(NamedTuple):
-    expansion: Expansion
-    errors: Array  # (outcomes, 3)
+    nodes: tuple[Node, ...]
+    body: Body
+    search: Search
+    errors: Array  # (outcomes and sites, 3)
     accuracy: float
     reducible: bool  # whether a finer mesh is called for
 
 
-class _Shared:
-    """The mesh is refined whenever a row needs that. If there is no room left, the row starts afresh."""
+class _Visit(NamedTuple):
+    expansion: Expansion
+    basis: Array | None  # that it is given in
+    bounds: Array  # on what that, or the linear solver, leaves in its fluxes
 
-    def __init__(self, domain: Domain) -> None:
-        self.domain, self.patches = domain, patches_of(domain.mesh)
-        self.adaptive = AdaptiveMesh(domain)
+
+class _Solver:
+    """For the rows on one mesh."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.problem, self.row_errors = estimator.problem, RowErrors(estimator)
+        operators = self.problem.operators  # a radial system is solved in full as quickly as in any basis
+        self.model = ReducedModel(operators, self.problem.lowest_mode) if operators.is_large else None
+
+    def visit(self, system: System, series: Series, tolerance: float, rare: float) -> _Visit:
+        if self.model and (reduced := self.model.expand(system.rates, series, tolerance, rare)):
+            return _Visit(reduced[0], self.model.basis.vectors, reduced[1])
+        self.learn(expansion := expand(system, series, adjoints=range(len(system.rates.outcomes))))
+        return _Visit(expansion, None, solver_errors(self.problem, system.rates, expansion))
+
+    def learn(self, expansion: Expansion) -> None:
+        if self.model:
+            self.model.learn(expansion)
+
+
+class _Shared:
+    """The meshes are refined whenever a row needs that. If there is no room left, the row starts afresh."""
+
+    def __init__(self, meshes: Meshes) -> None:
+        self.meshes = meshes
         self.full = False  # whether the limit on unknowns has been reached
         self.hopeless = np.inf  # the accuracy of the last row for which even a mesh of its own was not enough
         self.mesh_error = 1.0
-        self._use_mesh()
+        self._use_meshes()
 
     def row(self, place: int, study: Study) -> Row:
-        layout, rates = split(study, self.patches)
-        assert layout.terms == self.domain.layout.terms
-        found = self._estimate(study, rates)
-        if found.reducible and study.geometry.size is None:
-            if not self.full:
-                found = self._refine(study, afresh=False)
-            elif study.solver.rtol < found.accuracy < self.hopeless / 2:
-                found = self._refine(study, afresh=True)
+        found, rtol = self._estimate(study), study.solver.rtol
+        if found.reducible and any(node.geometry.size is None for node in study.nodes.values()):
+            afresh = self.full and rtol < found.accuracy < self.hopeless / 2
+            if afresh or not self.full:
+                del found
+                found = self._refine(study, afresh)
 
-        outcomes = {name: outcome(found.expansion.moments(i), found.errors[i]) for i, name in enumerate(rates.outcomes)}
+        nodes, body, search, errors, *_ = found
+        outcomes = {
+            name: outcome(search.moments(i), errors[i]) for i, name in enumerate(nodes[0].system.rates.outcomes)
+        }
         values = {f"{name}.{key}": getattr(o, key) for name, o in outcomes.items() for key in Moments._fields}
         chances = {name: o.probability for name, o in outcomes.items()}
         values |= {"specificity": specificity(study, chances), "accuracy": found.accuracy}
-        short = accuracy_note(found.accuracy, study.solver.rtol, remedy(study, self.problem, found.reducible))
-        return Row(
-            place, values, warning="; ".join([*self.domain.notes, *short, *outcome_notes(self.problem, outcomes)])
+        short = accuracy_note(found.accuracy, rtol, advice := remedy(nodes, found.reducible))
+        if sites := site_statistics(body, search, errors):
+            numbers = (getattr(site, key) for site in sites.values() for key in vars(site.error))
+            values |= zip(site_columns(study), numbers, strict=True)
+            excess = (errors / goals.allowed_errors(body, statistics_of(search), errors, rtol)).max(axis=1)
+            short += site_notes(body, excess, goals.BY_PATCH * rtol, advice)
+        return Row(place, values, warning="; ".join([*self.meshes.notes, *short, *outcome_notes(nodes, outcomes)]))
+
+    def _estimate(self, study: Study) -> _Estimated:
+        body, rtol = body_of(study, nodes := self.meshes.nodes(study)), study.solver.rtol
+        rates, solvers = nodes[0].system.rates, [self.solvers[node.mesh] for node in nodes]
+        tolerance = min(BASIS_SHARE * rtol, max(BESIDE_MESH * self.mesh_error, FINEST_BASIS))
+        visits = [
+            solver.visit(system, series, tolerance, RARE_IN_A_VISIT if body.blood else RARE)
+            for solver, system, series in zip(solvers, body.nodes, body.moment_series(), strict=True)
+        ]
+        search = combined(body.blood, [visit.expansion for visit in visits], list(range(len(rates.outcomes))))
+        parts, values = (
+            list(zip(solvers, body.nodes, visits, derivatives_of(search), strict=True)),
+            statistics_of(search),
         )
+        rounding = search_rounding(search) if body.blood else 0 * values
+        rounding += sum(propagated(np.abs(by), visit.bounds[..., None])[..., 0] for *_, visit, by in parts)
 
-    def _estimate(self, study: Study, rates: Rates) -> _Estimated:
-        system, rtol = System(self.problem.operators, rates), study.solver.rtol
-        expansion, basis, bounds = self._expand(system, rtol)
-        derivatives, values = jacobians(expansion), goals.statistics_of(expansion)
-        rounding = (np.abs(derivatives) @ bounds.T[..., None])[..., 0]
-
+        reducible = lost_deviations(search)
         negligible = np.maximum(rounding, NEGLIGIBLE * goals.scales(rates, values, rounding))
-        reducible, grain = self.row_errors(rates, expansion, derivatives, basis, negligible)
-        reducible, rounding = reducible + lost_deviations(expansion), rounding + grain
+        for solver, system, visit, derivatives in parts:
+            found = solver.row_errors(system.rates, visit.expansion, derivatives, visit.basis, negligible)
+            reducible, rounding = reducible + found[0], rounding + found[1]
         errors = reducible + rounding
         scales = goals.scales(rates, values, errors)
         self.mesh_error = float(np.max(reducible / scales))
-        excess = shortfall(reducible, rounding, AIM * goals.allowed_errors(system, values, errors, rtol)).max()
-        return _Estimated(expansion, errors, float(np.max(errors / scales)), bool(excess > 1))
-
-    def _expand(self, system: System, rtol: float) -> tuple[Expansion, Array | None, Array]:
-        """The solution, the basis that it is given in, and what that or the linear solver leaves in its fluxes."""
-        rates, series = system.rates, moment_series(system)
-        tolerance = min(BASIS_SHARE * rtol, max(BESIDE_MESH * self.mesh_error, FINEST_BASIS))
-        if self.model and (reduced := self.model.expand(rates, series, tolerance)):
-            return reduced[0], self.model.basis.vectors, reduced[1]
-        expansion = expand(system, series, adjoints=range(len(rates.outcomes)))
-        if self.model:
-            self.model.learn(expansion)
-        return expansion, None, solver_errors(self.problem, rates, expansion)
+        excess = shortfall(reducible, rounding, AIM * goals.allowed_errors(body, values, errors, rtol)).max()
+        return _Estimated(nodes, body, search, errors, float(np.max(errors / scales)), bool(excess > 1))
 
     def _refine(self, study: Study, afresh: bool) -> _Estimated:
-        del self.problem, self.model, self.row_errors
+        del self.solvers
         if afresh:
-            self.adaptive.use(self.domain.mesh)
-        inherited = self.adaptive.mesh is not self.domain.mesh
+            self.meshes.restart()
+        inherited = any(each.mesh is not each.domain.mesh for each in self.meshes.all)
         try:
-            solution = self.adaptive.adapt(study, "outcomes", MARGIN)
-        except Exception:  # a row that fails leaves a sound mesh for the next
-            self.adaptive.use(self.domain.mesh)
+            solution = adapt(study, self.meshes, "outcomes", MARGIN)
+        except Exception:  # a row that fails leaves sound meshes for the next
+            self.meshes.restart()
             self.full = False
-            self._use_mesh()
+            self._use_meshes()
             raise
-        self._use_mesh()
+        self._use_meshes()
         short = solution.limited and solution.accuracy > study.solver.rtol
         if short and inherited:
             del solution
             return self._refine(study, afresh=True)
         self.full, self.mesh_error = solution.limited, solution.accuracy
         self.hopeless = solution.accuracy if short else np.inf
-        if self.model:
-            self.model.learn(solution.expansion)
-        errors = solution.errors[: len(solution.system.rates.outcomes)]
-        return _Estimated(solution.expansion, errors, solution.accuracy, solution.limited)
+        for node, visit in zip(solution.nodes, solution.search.visits, strict=True):
+            self.solvers[node.mesh].learn(visit)
+        errors = solution.errors[: len(solution.search.outputs) + len(solution.search.sites)]
+        return _Estimated(*solution[:3], errors, solution.accuracy, solution.limited)
 
-    def _use_mesh(self) -> None:
-        self.problem, self.row_errors = self.adaptive.estimator.problem, RowErrors(self.adaptive.estimator)
-        operators = self.problem.operators  # a radial system is solved in full as quickly as in any basis
-        self.model = ReducedModel(operators, self.problem.lowest_mode) if operators.is_large else None
+    def _use_meshes(self) -> None:
+        self.solvers = [_Solver(each.estimator) for each in self.meshes.all]

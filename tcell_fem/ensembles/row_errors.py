@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.estimate import Estimator, by_source, error_bar, grain_bar, nodal, on_nodes
+from tcell_fem.analysis.estimate import Estimator, by_source, error_bar, grain_bar, nodal, on_nodes, propagated
 from tcell_fem.arrays import Array
 from tcell_fem.fem.enrichment import SOURCES
 from tcell_fem.fem.residuals import Nodal, residuals
@@ -44,7 +44,7 @@ class RowErrors:
     def __call__(
         self, rates: Rates, expansion: Expansion, derivatives: Array, basis: Array | None, negligible: Array
     ) -> tuple[Array, Array]:
-        """Each (outcomes, 3): the errors that refinement can remove, and those of an image's grain.
+        """Each (outcomes and sites, 3): the errors that refinement can remove, and those of an image's grain.
 
         The expansion's fields are combinations of `basis`, if there is one. A `negligible` misfit makes no anchor.
         """
@@ -81,7 +81,7 @@ class RowErrors:
         return error_bar(sums, indicators / np.sqrt(self.chances), self.sampled.sources), grain_bar(sums), misfit
 
     def _indicators(self, solution: Nodal, derivatives: Array) -> Array:
-        return derivatives @ residuals(self.sampled, solution).indicators.swapaxes(0, 1)
+        return propagated(derivatives, residuals(self.sampled, solution).indicators)
 
     def _draw_sample(self, solution: Nodal, indicators: Array) -> None:
         """Poisson sampling, by where the errors are and by where any term would have one if its weight were larger."""

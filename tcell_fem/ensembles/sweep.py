@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.arrays import Array
-from tcell_fem.ensembles.batch import Batch, Row, run_batch
+from tcell_fem.ensembles.batch import Batch, Row, run_batch, site_columns
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.model import Study
 from tcell_fem.model.quantities import has_unit
@@ -26,7 +26,9 @@ IN_FLIGHT = 256
 TRIED_POINTS = 500  # in search of one that is a sound study
 
 _KINETIC = re.compile(r"kinetics\.\w+|arms\.[^.]+\.(scheme|stages|activates|(un)?binding|forward|backward)(\.\d+)?")
-_SCALE = re.compile(r"cells\.(diffusivity|loss)|boundary\.(kappa|patches\.[^.]+)|apc\.\w+|arms\.[^.]+\.density")
+_OF_BLOOD = re.compile(r"circulation\.(entry|loss|sites\.[^.]+\.(entry|residence))")
+_OF_A_COPY = re.compile(r"^circulation\.sites\.[^.]+\.changes\.")
+_SCALE = re.compile(r"cells\.(diffusivity|loss|egress)|boundary\.(kappa|patches\.[^.]+)|apc\.\w+|arms\.[^.]+\.density")
 
 
 class Grid:
@@ -69,7 +71,7 @@ class Grid:
         arms = [arm.name for arm in self.study.all_arms if arm.activates or any_may]
         outcomes = [*sorted(arms, key=lambda name: name != self.study.focus), "lost", "exit"]
         columns = [f"{outcome}.{key}" for outcome in outcomes for key in Moments._fields]
-        return columns + ["specificity"] * (len(arms) > 1) + ["accuracy"]
+        return columns + ["specificity"] * (len(arms) > 1) + site_columns(self.study) + ["accuracy"]
 
     def rows(self, executor: Executor | None = None, done: Container[int] = ()) -> Iterator[Row]:
         """The rows that are not `done`, as they finish."""
@@ -94,7 +96,8 @@ class Grid:
         groups: dict[tuple[int, ...], list[int]] = {}
         for place, kind in enumerate(product(*kinds)):
             groups.setdefault(kind, []).append(place)
-        size = RADIAL_BATCH if self.study.geometry.shape == "radial" else MESH_BATCH
+        radial = all(node.geometry.shape == "radial" for node in self.study.nodes.values())
+        size = RADIAL_BATCH if radial else MESH_BATCH
         return (places[start : start + size] for places in groups.values() for start in range(0, len(places), size))
 
     def _batch(self, places: list[int]) -> Batch | list[Row]:
@@ -106,7 +109,7 @@ class Grid:
             except InputError:
                 continue
             try:
-                return Batch(self.study, points, prepare(study) if study.files else None)
+                return Batch(self.study, points, prepare_all(study) if study.files else None)
             except (InputError, SolverError) as error:
                 return [Row.failed(place, error) for place in places]
         return Batch(self.study, points)
@@ -163,6 +166,8 @@ def _axis(key: str, values: Iterable[Any]) -> list[Any]:
         raise InputError("must be varied over a list of values", key)
     if key.startswith("arms") and (key.count(".") < 2 or key.endswith(".name")):
         raise InputError("cannot be varied, since arms name the columns; vary their rates instead", key)
+    if re.fullmatch(r"circulation(\.sites(\.[^.]+(\.name)?)?)?", key):
+        raise InputError("cannot be varied, since sites name the columns; vary their entry instead", key)
     return [
         value.tolist() if isinstance(value, np.generic | np.ndarray) else value
         for value in islice(values, MAX_POINTS + 1)
@@ -196,7 +201,7 @@ def _distinct(key: str, listed: list[Any]) -> list[Any]:
 
 def _is_scalar(key: str, value: Any) -> bool:
     """Whether this value leaves the matrices as they are."""
-    if _KINETIC.fullmatch(key):
+    if _KINETIC.fullmatch(key := _OF_A_COPY.sub("", key)) or _OF_BLOOD.fullmatch(key):
         return True
     number = has_unit(value) if isinstance(value, str) else isinstance(value, int | float) and abs(value) < math.inf
     return number and bool(_SCALE.fullmatch(key))

@@ -1,7 +1,7 @@
 """Splitting a study into the terms of A(s): each a matrix that depends on position, times a scalar."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -82,9 +82,11 @@ class Layout(NamedTuple):
         return (*self.terms, self.release) if spread else self.terms
 
 
-def split(study: Study, patches: Tags, multipliers: Mapping[str, float] | None = None) -> tuple[Layout, Rates]:
-    """`multipliers` scale whole fields, by study key."""
-    terms, potential = list[Term](), attraction.potential(study.cells.attraction)
+def split(
+    study: Study, patches: Tags, multipliers: Mapping[str, float] | None = None, known: Iterable[Term] = ()
+) -> tuple[Layout, Rates]:
+    """`multipliers` scale whole fields, by study key. The layout begins with the `known` terms, needed or not."""
+    terms, potential = list(known), attraction.potential(study.cells.attraction)
     weighting = () if potential is None else (Factor(potential, attraction.KEY, "weight"),)
 
     def add(form: Form, fields: dict[str, Any], patch: int | None = None) -> tuple[int, float]:

@@ -15,7 +15,20 @@ from typing import Any
 import numpy as np
 
 from tcell_fem import atomic
-from tcell_fem.analysis.results import FORMAT, FirstOf, MeshSize, Outcome, Passage, Result, Snapshot, Stepping
+from tcell_fem.analysis.fields import group_of
+from tcell_fem.analysis.results import (
+    FORMAT,
+    FirstOf,
+    MeshSize,
+    NodeFields,
+    Outcome,
+    Passage,
+    Result,
+    SiteNumbers,
+    SiteStatistics,
+    Snapshot,
+    Stepping,
+)
 from tcell_fem.errors import InputError, StudyWarning
 from tcell_fem.io import xdmf
 from tcell_fem.io.study_file import MAX_SUMMARY_BYTES
@@ -24,7 +37,16 @@ from tcell_fem.model.fields import restored
 from tcell_fem.text import read_text
 
 SUMMARY, FLUX = "summary.json", "flux.csv"
-PICTURES = ("flux.png", "occupancy.png", "profiles.png", "maps.png", "sensitivity.png", "evolution.gif", "report.html")
+PICTURES = (
+    "flux.png",
+    "residence.png",
+    "occupancy.png",
+    "profiles.png",
+    "maps.png",
+    "sensitivity.png",
+    "evolution.gif",
+    "report.html",
+)
 FILES = (SUMMARY, FLUX, xdmf.HEAVY, xdmf.LIGHT, *PICTURES)
 SENSITIVITY_FILES = ("sensitivity.json", "sensitivity.png", "maps.png", xdmf.HEAVY, xdmf.LIGHT)
 # What file managers leave in any folder that they show.
@@ -78,7 +100,8 @@ def load_result(folder: str | Path) -> Result:
     try:
         study = Study(**restored(summary["study"]))
         header, *rows = csv.reader(read_text(folder / FLUX, max_bytes=4 * 10**9).splitlines())
-        stepping = summary["stepping"]
+        stepping, sites = summary["stepping"], summary.get("sites", {})
+        own, *copies = (_node_fields(folder, summary, place, *node) for place, node in enumerate(study.nodes.items()))
         return Result(
             study=study,
             outcomes={name: Outcome(**_with_error(outcome)) for name, outcome in summary["outcomes"].items()},
@@ -92,13 +115,24 @@ def load_result(folder: str | Path) -> Result:
             first_of=tuple(FirstOf(**_with_error(first)) for first in summary["first_of"]),
             sensitivity=summary["sensitivity"],
             flux=dict(zip(header, np.array(rows, dtype=float).T, strict=True)),
-            fields=xdmf.read_fields(folder, study.all_arms),
-            snapshots=tuple(Snapshot(**snapshot) for snapshot in summary.get("snapshots", ())),
+            fields=own.fields,
+            snapshots=own.snapshots,
             flux_error=summary.get("flux_error", {}),
-            map_error=summary.get("map_error", {}),
+            map_error=own.map_error,
+            sites={name: SiteStatistics(**row | {"error": SiteNumbers(**row["error"])}) for name, row in sites.items()},
+            copies=dict(zip(list(study.nodes)[1:], copies, strict=True)),
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"the result in {folder} is damaged or incomplete ({error}); run its study again") from None
+
+
+def _node_fields(folder: Path, summary: dict[str, Any], place: int, name: str, study: Study) -> NodeFields:
+    errors, fields = (
+        summary["copies"][name] if place else summary,
+        xdmf.read_fields(folder, study.all_arms, group_of(place)),
+    )
+    snapshots = tuple(Snapshot(**snapshot) for snapshot in errors.get("snapshots", ()))
+    return NodeFields(study, fields, snapshots, errors.get("map_error", {}))
 
 
 def _passages(table: dict[str, Any]) -> dict[str, Passage]:
@@ -123,6 +157,13 @@ def _summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def _files_of_copies(folder: Path) -> list[str]:
+    try:
+        return list(map(xdmf.light_name, _summary(folder).get("copies", ())))
+    except (InputError, TypeError):
+        return []
+
+
 def _check_replaceable(folder: Path, files: tuple[str, ...]) -> None:
     if not folder.exists():
         return
@@ -133,7 +174,8 @@ def _check_replaceable(folder: Path, files: tuple[str, ...]) -> None:
             f"{folder} is the working directory or a mount point, and cannot be replaced; name a folder in it"
         )
     entries = sorted(entry for entry in folder.iterdir() if not (_LITTER.fullmatch(entry.name) and entry.is_file()))
-    others = [entry.name for entry in entries if entry.name not in files or not entry.is_file()]
+    ours = {*files, *_files_of_copies(folder)}
+    others = [entry.name for entry in entries if entry.name not in ours or not entry.is_file()]
     if entries and not others and not (folder / files[0]).exists():
         others = [entry.name for entry in entries]
     if entries and not others and files == FILES:

@@ -82,22 +82,28 @@ class _Checked:
         self.sink.check()
 
 
-def finish(folder: Path, store: Any, fields: Fields) -> None:
+def light_name(site: str) -> str:
+    """Of the XDMF file for a copy of the node."""
+    return f"fields-{site}.xdmf"
+
+
+def finish(folder: Path, store: Any, fields: Fields, light: str = LIGHT) -> None:
     """Add the mesh, and the fields themselves unless they were streamed here; then describe it all in XDMF."""
-    mesh, maps = fields.mesh, {name: map_path(name) for name in fields.maps}
+    mesh, group = fields.mesh, fields.group
+    maps = {name: map_path(name, group) for name in fields.maps}
     snapshots = [_paths(fields, snapshot) for snapshot in range(len(fields.times))]
     if fields.store is not store:
         for path in (path for paths in [*snapshots, maps] for path in paths.values()):
             store[path] = fields.store[path]
     drawn = np.column_stack([mesh.cells[:, :-1].ravel(), mesh.cells[:, 1:].ravel()]) if mesh.radial else mesh.cells
     for name in _MESH:
-        store[f"mesh/{name}"] = getattr(mesh, name)
+        store[f"{group}mesh/{name}"] = getattr(mesh, name)
     if mesh.radial:
-        store["mesh/segments"] = drawn
+        store[f"{group}mesh/segments"] = drawn
     if mesh.elements is not None:
-        store["mesh/elements"] = mesh.elements
-    store["times"] = fields.times
-    store["map_names"] = np.array(fields.maps, dtype=h5py.string_dtype())
+        store[f"{group}mesh/elements"] = mesh.elements
+    store[f"{group}times"] = fields.times
+    store[f"{group}map_names"] = np.array(fields.maps, dtype=h5py.string_dtype())
 
     root = ET.Element("Xdmf", Version="3.0")
     series = ET.SubElement(
@@ -109,30 +115,34 @@ def finish(folder: Path, store: Any, fields: Fields) -> None:
             {"TopologyType": "Polyline", "NodesPerElement": "2"} if mesh.radial else {"TopologyType": "Tetrahedron_10"}
         )
         topology = ET.SubElement(grid, "Topology", kind, NumberOfElements=str(len(drawn)))
-        _item(topology, "mesh/segments" if mesh.radial else "mesh/cells", drawn.shape, "Int")
-        _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), "mesh/points", mesh.points.shape)
+        _item(topology, group + ("mesh/segments" if mesh.radial else "mesh/cells"), drawn.shape, "Int")
+        _item(ET.SubElement(grid, "Geometry", GeometryType="XYZ"), f"{group}mesh/points", mesh.points.shape)
         ET.SubElement(grid, "Time", Value=repr(time))
         for name, path in [*paths.items(), *maps.items()]:
             attribute = ET.SubElement(grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node")
             _item(attribute, path, mesh.weights.shape, precision=store.precisions[path])
         if not mesh.radial:
             regions = ET.SubElement(grid, "Attribute", Name="region", AttributeType="Scalar", Center="Cell")
-            _item(regions, "mesh/regions", mesh.regions.shape, "Int")
+            _item(regions, f"{group}mesh/regions", mesh.regions.shape, "Int")
     ET.indent(root)
-    ET.ElementTree(root).write(folder / LIGHT, encoding="utf-8", xml_declaration=True)
+    ET.ElementTree(root).write(folder / light, encoding="utf-8", xml_declaration=True)
 
 
-def read_fields(folder: Path, arms: tuple[Arm, ...]) -> Fields:
+def read_fields(folder: Path, arms: tuple[Arm, ...], group: str = "") -> Fields:
     store = SavedArrays(folder / HEAVY)
-    with store.opened() as file:
+    with store.opened() as whole:
+        file = whole[f"/{group}"]
         arrays = {name: file[f"mesh/{name}"][()] for name in (*_MESH, "elements") if f"mesh/{name}" in file}
-        mesh = FieldMesh(**arrays, radial="mesh/segments" in file)
-        return Fields(mesh, arms, file["times"][()], tuple(name.decode() for name in file["map_names"]), store)
+        mesh, maps = (
+            FieldMesh(**arrays, radial="mesh/segments" in file),
+            tuple(name.decode() for name in file["map_names"]),
+        )
+        return Fields(mesh, arms, file["times"][()], maps, store, group)
 
 
 def _paths(fields: Fields, snapshot: int) -> dict[str, str]:
     """Where each field of one snapshot is stored, by name."""
-    return {name: snapshot_path(snapshot, name) for name in fields.names}
+    return {name: snapshot_path(snapshot, name, fields.group) for name in fields.names}
 
 
 def _item(parent: ET.Element, path: str, shape: tuple[int, ...], kind: str = "Float", precision: int = 8) -> None:

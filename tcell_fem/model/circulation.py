@@ -90,6 +90,11 @@ class Circulation(Section):
         return {NODE: self.entry} | {site.name: site.entry for site in sites}
 
 
+def column_of(site: str) -> str:
+    """Of flux.csv: the share of cells that is in a site, or in the blood."""
+    return f"in_{site}"
+
+
 def site_key(name: str, key: str | None = None) -> str:
     """The study key that stands for `key` in this site's copy of the node."""
     if name == NODE:

@@ -8,7 +8,7 @@ from typing import Any
 from pydantic import PrivateAttr
 
 from tcell_fem.errors import InputError
-from tcell_fem.model.circulation import NODE, Circulation, Site, site_key
+from tcell_fem.model.circulation import BLOOD, NODE, Circulation, Site, column_of, site_key
 from tcell_fem.model.fields import UNSAVED, DataField, ImageField
 from tcell_fem.model.formula import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
@@ -17,6 +17,7 @@ from tcell_fem.model.section import Section, suggestion
 from tcell_fem.model.tables import Boundary, Cells, Geometry, Output, Solver, Units
 
 MAX_ARMS = 20
+_OPTIONAL = ("attraction", "egress")  # of [cells]: they are not written out when they are zero
 
 
 class Study(Section):
@@ -110,11 +111,15 @@ class Study(Section):
 
     def to_dict(self) -> dict[str, Any]:
         """The study as strict JSON in its own units, which ``Study(**...)`` reads back."""
-        return _plain(self)
+        tables = _plain(self)
+        tables["cells"] = {key: value for key, value in tables["cells"].items() if value or key not in _OPTIONAL}
+        return tables
 
     def _circulated(self) -> dict[str, "Study"]:
         alone = self._written | {"circulation": None}
-        nodes = {NODE: Study(**alone)}
+        nodes, columns = {NODE: Study(**alone)}, map(column_of, [BLOOD, *self._written["circulation"].entries])
+        if taken := set(columns).intersection(self.activations):
+            raise InputError(f"{taken.pop()!r} is taken by a column of the results; choose another name", "arms")
         for site in (site for site in self._written["circulation"].sites if site.changes is not None):
             changes = dict.fromkeys(self.geometry.outdated_by(site.changes)) | site.changes
             try:

@@ -1,6 +1,6 @@
 """Pictures of results. Each function draws on the matplotlib axes it is given, or on new ones, and returns them."""
 
-from tcell_fem.plot.curves import cumulative, flux, occupancy
+from tcell_fem.plot.curves import cumulative, flux, occupancy, residence
 from tcell_fem.plot.movie import save_gif
 from tcell_fem.plot.parameters import sensitivity, sweep
 from tcell_fem.plot.radial import profiles, radius_time
@@ -13,6 +13,7 @@ __all__ = [
     "occupancy",
     "profiles",
     "radius_time",
+    "residence",
     "save_gif",
     "sensitivity",
     "sweep",

@@ -9,7 +9,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.meshing.label_image import image_of
+from tcell_fem.meshing.image_source import image_of
 from tcell_fem.model import Geometry, ImageField, Units
 from tcell_fem.plot.mesh_sections import Section
 from tcell_fem.plot.slices import pixel_centres

@@ -1,5 +1,7 @@
 """Fluxes, outcomes and occupancy over time."""
 
+from itertools import cycle
+
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -7,10 +9,27 @@ from tcell_fem.analysis.fields import stage_names
 from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.model.circulation import BLOOD, NODE, column_of
 from tcell_fem.model.section import suggestion
-from tcell_fem.plot.style import GREY, Unit, axes, colour, log_ticks, shaded, spread, time_range, time_unit
+from tcell_fem.plot.style import (
+    BLUE,
+    DISTINCT,
+    GREY,
+    ORANGE,
+    Unit,
+    axes,
+    colour,
+    duration,
+    literal,
+    log_ticks,
+    shaded,
+    spread,
+    time_range,
+    time_unit,
+)
 
 _MOST_STAGES = 8  # lines that a reader can tell apart
+_FEW_LEFT = 0.005  # of the cells, at which a residence curve ends
 
 
 def flux(result: Result, ax: Axes | None = None) -> Axes:
@@ -58,6 +77,34 @@ def cumulative(result: Result, ax: Axes | None = None) -> Axes:
     )
     ax.set(ylim=(0, 1), ylabel="share of cells", title="Where the cells are")
     ax.legend(fontsize="small", loc="upper left", reverse=True, edgecolor="none")
+    return ax
+
+
+def residence(result: Result, ax: Axes | None = None) -> Axes:
+    """The share of cells that is still in the node, free or bound, as a transit experiment measures it.
+
+    In a circulation, it is the share that is in each site, and in the blood.
+    """
+    ax, times, _ = _over_time(result, ax)
+    if result.sites:
+        others = cycle(DISTINCT[1:])
+        for name in (*result.sites, BLOOD):
+            style = (
+                {"color": GREY, "ls": "--"} if name == BLOOD else {"color": ORANGE if name == NODE else next(others)}
+            )
+            shares = _positive(result.flux[column_of(name)][1:])
+            ax.plot(times, shares, lw=2.4 if name == NODE else 1.4, label=literal(name), **style)  # type: ignore[arg-type]
+        least = min(filter(None, (result.flux[column_of(name)].max() for name in result.sites)), default=1.0)
+        ax.set(yscale="log", ylim=(min(least, 0.1) / 30, 1.5), ylabel="share of cells", title="Cells in each site")
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        log_ticks(ax.yaxis)
+        return ax
+    times, remaining = np.append(0, times), result.flux["free"] + result.flux["bound"]
+    stay = sum(outcome.probability * (outcome.mean_time or 0.0) for outcome in result.outcomes.values())
+    ax.plot(times, remaining, color=BLUE, lw=2.4)
+    last = times[np.argmax(np.append(remaining[:-1] < _FEW_LEFT, True))] or times[-1]
+    ax.set(xscale="linear", xlim=(0, last), ylim=(0, 1.02), ylabel="share of cells, free or bound")
+    ax.set_title(f"Cells still searching the node (mean stay {duration(result.study.units, stay)})")
     return ax
 
 

@@ -30,6 +30,10 @@ def flux_figure(result: Result) -> bytes:
     return _png([partial(curves.flux, result), partial(curves.cumulative, result)])
 
 
+def residence_figure(result: Result) -> bytes:
+    return _png([partial(curves.residence, result)], columns=1, height=3.4, right=3.2)
+
+
 def occupancy_figure(result: Result) -> bytes:
     return _png([partial(curves.occupancy, result, arm=name) for name in _arms(result)])
 

@@ -17,9 +17,12 @@ from tcell_fem.plot.style import BLUE, ORANGE, axes, literal, log_ticks, shaded,
 _MOST_BARS, _MOST_LINES = 16, 8
 _LENGTH, _TIME = "{0.length}", "{0.time}"
 _UNITS = {
-    **dict.fromkeys(("binding", "unbinding", "cognate_unbinding", "forward", "backward", "loss"), f"per {_TIME}"),
+    **dict.fromkeys(
+        ("binding", "unbinding", "cognate_unbinding", "forward", "backward", "loss", "egress", "entry"), f"per {_TIME}"
+    ),
     **dict.fromkeys(("radius", "size"), f"× {_LENGTH}"),
     "diffusivity": f"({_LENGTH})² per {_TIME}",
+    "residence": f"× {_TIME}",
     "kappa": f"per {_LENGTH}",
 }
 
@@ -32,7 +35,7 @@ def sensitivity(result: Sensitivity | Result, ax: Axes | None = None, *, outcome
     ax.barh(places - 0.2, [row[1] for row in rows], 0.38, color=ORANGE, label="probability P*")
     ax.barh(places + 0.2, [row[2] for row in rows], 0.38, color=BLUE, label="mean time τ*")
     ax.axvline(0, color="black", lw=0.8)
-    ax.set_yticks(places, [literal(row[0][:40]) for row in rows])
+    ax.set_yticks(places, [literal(row[0].replace("circulation.sites.", "")[:40]) for row in rows])
     ax.set(
         ylim=(len(rows) - 0.4, -0.6),
         xlabel="% change for 1% more of the parameter",
@@ -47,7 +50,7 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     column = column or f"{table.study.focus}.probability"
     keys, ax = list(table.axes), axes(ax)
     along = max(keys, key=lambda key: len(table.axes[key]))
-    timed = column.endswith("_time")
+    timed = column.endswith(("_time", ".mean_stay"))
     values = table[column] * (table.study.units.hours if timed else 1)
     lines = np.moveaxis(values.reshape([len(table.axes[key]) for key in keys]), keys.index(along), -1)
 

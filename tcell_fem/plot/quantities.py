@@ -44,10 +44,11 @@ def quantity(result: WithFields, name: str) -> Quantity:
         return Quantity(f"{name.removeprefix('apc_')} APCs", "relative density", 1.0, log=False)
     if name.startswith("gain_"):
         return Quantity(f"gain from more {name.removeprefix('gain_')} APCs", "δP*/δw per mm³", per_volume, log=True)
+    start = "in one visit that starts here" if result.study.circulation else "of a cell released here"
     if name.startswith("release_probability_"):
-        return Quantity("P* of a cell released here", "probability", 1.0, log=False)
+        return Quantity(f"P* {start}", "probability", 1.0, log=False)
     unit = time_unit(units, float(np.nanmedian(result.fields.values(name))))
-    return Quantity("τ* of a cell released here", f"mean time ({unit.name})", unit.factor, log=False)
+    return Quantity(f"τ* {start}", f"mean time ({unit.name})", unit.factor, log=False)
 
 
 def sampled(fields: Fields, probe: Probe, name: str, snapshot: int | None) -> Array:

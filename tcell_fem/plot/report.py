@@ -43,6 +43,7 @@ def write_pictures(result: Result, folder: Path, *, report: bool = True, delegat
 def further_figures(result: Result) -> dict[str, bytes]:
     """The report's figures other than the flux and the movie."""
     pictures = {"occupancy": figures.occupancy_figure(result), "maps": figures.maps_figure(result)}
+    pictures["residence"] = figures.residence_figure(result)
     if result.outcomes[result.study.focus].mean_time:
         pictures["sensitivity"] = figures.sensitivity_figure(result)
     if result.fields.times.any():

@@ -59,9 +59,10 @@ class BackwardEuler:
             if arm.chain:
                 self.returns[stages, arm.term] = arm.rate * (arm.chain.out @ (shift * inverse))
 
-    def __call__(self, state: Array, tolerance: float) -> Array:
-        new = np.empty_like(state)
-        new[0] = self.solve(self.operators.apply(self.returns, state[: len(self.returns)]), tolerance)
+    def __call__(self, state: Array, tolerance: float, inflow: float = 0.0) -> Array:
+        """During the step, cells arrive at the rate `inflow`, where the release puts them."""
+        new, source = np.empty_like(state), self.operators.apply(self.returns, state[: len(self.returns)])
+        new[0] = self.solve(source + inflow * self.operators.release if inflow else source, tolerance)
         for rows, inverse in zip(self.rows, self.inverses, strict=True):
             if rows.arm.chain:
                 sources = self.shift * state[rows.stages]

@@ -43,6 +43,11 @@ class Expansion(NamedTuple):
     fluxes: Array  # (orders, outputs)
     outputs: list[int]  # those that have an adjoint
     tolerance: float  # of the solves
+    outcomes: int  # how many of the outputs are
+
+    @property
+    def scale(self) -> float:
+        return self.series.scale
 
     @property
     def density(self) -> Array:
@@ -55,7 +60,7 @@ class Expansion(NamedTuple):
         return self.fields[:, 1:]
 
     def moments(self, output: int) -> Moments:
-        return Moments.from_series(self.fluxes[:, output], self.series.scale)
+        return Moments.from_series(self.fluxes[:, output], self.scale)
 
 
 def expand(
@@ -92,7 +97,7 @@ def expand(
         fluxes += absorbed @ rates.absorbs.T
     if not np.isfinite(fluxes).all():
         raise SolverError("the moments overflowed; the study's rates are too far apart for double precision")
-    return Expansion(series, solutions.swapaxes(0, 1), fluxes, outputs, tolerance)
+    return Expansion(series, solutions.swapaxes(0, 1), fluxes, outputs, tolerance, len(rates.outcomes))
 
 
 def moment_series(system: System) -> Series:

@@ -18,7 +18,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
 from tcell_fem.fem.system import DIFFUSION, MASS, System, combine
-from tcell_fem.solvers.basis import Basis
+from tcell_fem.solvers.basis import MAX_VECTORS, Basis
 from tcell_fem.solvers.linear import approximate_inverse, factor
 from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import in_threads
@@ -46,15 +46,21 @@ class _Outcome(NamedTuple):
 
 
 def project(
-    system: System, stationary: Expansion, rtol: float, *, first: float = 0.0, onsets: Iterable[float] = ()
+    system: System,
+    stationary: Expansion,
+    rtol: float,
+    *,
+    first: float = 0.0,
+    onsets: Iterable[float] = (),
+    shared: Basis | None = None,
 ) -> Basis:
     """`stationary` brings the solves at s = 0, with the adjoint of each outcome.
 
     The fields are to be accurate from the time `first` on. A flux's error is the product of two fields' errors, so
     before that a much smaller basis will do. `onsets` are real shifts at which the fluxes' transforms must be accurate,
-    however small they are there.
+    however small they are there. A `shared` basis, made for other rates, is extended if it has room.
     """
-    operators, basis = system.operators, _first_basis(system, stationary)
+    operators, basis = system.operators, _first_basis(system, stationary, shared)
     each = partial(in_threads, worthwhile=operators.is_large)
     shifts = [1j * omega for omega in frequencies(system, stationary)]
     shifts += [onset * (1 + 1j * omega) for onset in _thinned(onsets) for omega in ONSET_LINE]
@@ -98,14 +104,15 @@ def project(
     raise SolverError(f'the projection did not reach rtol = {rtol:g}; loosen it, or set solver.method = "full"')
 
 
-def _first_basis(system: System, stationary: Expansion) -> Basis:
+def _first_basis(system: System, stationary: Expansion, shared: Basis | None) -> Basis:
     operators, rates = system
     # Under the mass matrix alone, every vector would take on the constant's values at a nearly absorbing wall, and
     # their huge energy would swamp the rest.
     metric = rates.passive / (rates.passive[DIFFUSION] * operators.stiffness.max())
     metric[metric * (operators.diagonals / operators.diagonals[MASS]).max(axis=1) < 1] = 0
     metric[[DIFFUSION, MASS]] = 0, 1
-    basis, adjoints = Basis(operators, metric), stationary.adjoints[:, [*range(rates.activations), rates.exit]]
+    basis = shared if shared and shared.count <= MAX_VECTORS // 2 else Basis(operators, metric)
+    adjoints = stationary.adjoints[:, [*range(rates.activations), rates.exit]]
     basis.extend([*stationary.density, *chain(*adjoints)], negligible=1e-10)
     return basis
 

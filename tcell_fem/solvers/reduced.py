@@ -31,7 +31,9 @@ class ReducedModel:
         self._gram = np.zeros((0, 0))
         self._update(0)
 
-    def expand(self, rates: Rates, series: Series, tolerance: float) -> tuple[Expansion, Array] | None:
+    def expand(
+        self, rates: Rates, series: Series, tolerance: float, rare: float = RARE
+    ) -> tuple[Expansion, Array] | None:
         """The solution in the basis, and bounds (orders, outcomes) on its errors; None if they exceed the tolerance."""
         outcomes = range(len(rates.outcomes))
         try:
@@ -40,7 +42,7 @@ class ReducedModel:
             return None
         sizes = np.abs(expansion.fluxes[:, outcomes])
         bounds, scales = self._bounds(rates, expansion) + TOLERANCE * sizes, sizes.copy()
-        scales[:, rates.activations :] = np.maximum(sizes, RARE * sizes.sum(axis=1, keepdims=True))[
+        scales[:, rates.activations :] = np.maximum(sizes, rare * sizes.sum(axis=1, keepdims=True))[
             :, rates.activations :
         ]
         return (expansion, bounds) if (bounds <= tolerance * scales + 1e-280).all() else None

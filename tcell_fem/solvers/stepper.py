@@ -8,11 +8,10 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
-from tcell_fem.fem.system import DIFFUSION, MASS, System
 from tcell_fem.solvers import laguerre
-from tcell_fem.solvers.functionals import OutputFunctionals
+from tcell_fem.solvers.body import Body
+from tcell_fem.solvers.dynamics import Dynamics, dynamics_of
 from tcell_fem.solvers.history import History
-from tcell_fem.solvers.implicit import BackwardEuler, initial_state
 from tcell_fem.solvers.moments import Moments
 
 MAX_ATTEMPTS = 50_000
@@ -31,21 +30,19 @@ class Step(NamedTuple):
     cells: Array
 
 
-def take_step(
-    system: System, functionals: OutputFunctionals, state: Array, reached: Array, length: float, tolerance: float
-) -> Step:
+def take_step(dynamics: Dynamics, state: Array, reached: Array, length: float, tolerance: float) -> Step:
     """One step of `laguerre`'s method. `reached` holds each output's cumulative probability at its start."""
     shift = 1 / (laguerre.GAMMA * length)
-    backward_euler = BackwardEuler(system, shift)
+    backward_euler = dynamics.backward_euler(shift, tolerance)
     end, rest, readings = np.zeros_like(state), state, []
-    size = np.abs(state).max(axis=1) + 1e-300
+    size = dynamics.peaks(state) + 1e-300
     for weight in laguerre.END:
         with np.errstate(over="ignore"):
-            share = np.max(np.abs(rest).max(axis=1) / size)  # later terms are small, and need fewer digits
+            share = np.max(dynamics.peaks(rest) / size)  # later terms are small, and need fewer digits
         term = backward_euler(rest, tolerance / float(np.clip(share, 1e3 * tolerance, 1)))
         rest = rest - term
         end += weight * term
-        readings.append(functionals(term, -shift * rest))
+        readings.append(dynamics.outputs(term, -shift * rest))
     fluxes, cells = map(np.array, zip(*readings, strict=True))
     cumulative = np.diff(fluxes, axis=0, prepend=0) / shift
     cumulative[0] += reached
@@ -53,24 +50,24 @@ def take_step(
 
 
 def evolve(
-    system: System,
+    body: Body,
     expected: Sequence[Moments],
     rtol: float,
     *,
     stops: Sequence[float] = (),
     searchers: int = 1,
-    at_stop: Callable[[float, Array, Array], None] = lambda time, state, reached: None,
+    at_stop: Callable[[float, list[Array], Array], None] = lambda time, states, reached: None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> History:
     """Step until what is left cannot move the moments, and on to the last of `stops`, each of which is hit exactly.
 
-    `at_stop` gets the time, the state and each output's cumulative probability.
+    `at_stop` gets the time, each node's state and each output's cumulative probability.
     `expected` has each outcome's stationary moments. They only set the scale below which a flux is negligible.
     """
-    functionals = OutputFunctionals(system)
-    control = _Control(system, functionals, expected, rtol, searchers)
-    state = initial_state(system, control.solver_tolerance)
-    reached = at_once = functionals.gone_at_once(state)
+    dynamics = dynamics_of(body)
+    control = _Control(dynamics, expected, rtol, searchers)
+    state, at_once = dynamics.start(tolerance := control.solver_tolerance)
+    reached = at_once
     start, pending = state, sorted(set(stops), reverse=True)
     times, length, searched = [0.0], control.first_step, None
     records: list[tuple[Array, ...]] = []
@@ -78,17 +75,17 @@ def evolve(
     for _ in range(MAX_ATTEMPTS):
         time = times[-1]
         if pending and pending[-1] == time:
-            at_stop(pending.pop(), state, reached)
+            at_stop(pending.pop(), dynamics.nodes(state), reached)
         if searched and not pending:
             fluxes, cumulative, cells = map(np.array, zip(*records, strict=True))
-            slope = (BackwardEuler(system, 1e3 / times[1])(start, control.solver_tolerance) - start) * 1e3 / times[1]
-            first_fluxes, first_cells = functionals(start, slope)
+            slope = (dynamics.backward_euler(1e3 / times[1], tolerance)(start, tolerance) - start) * 1e3 / times[1]
+            first_fluxes, first_cells = dynamics.outputs(start, slope)
             return History(np.array(times), fluxes, cumulative, cells, (first_fluxes, at_once, first_cells), searched)
 
         end = pending[-1] if pending and time + 1.1 * length >= pending[-1] else time + length
         if not time < end < 1e305:
             break
-        step = take_step(system, functionals, state, reached, end - time, control.solver_tolerance)
+        step = take_step(dynamics, state, reached, end - time, tolerance)
         error = control.error(step, end)
         growth = min(MAX_GROWTH, max(0.2, 0.85 * (error + 1e-300) ** (-1 / (laguerre.STAGES - 1))))
         cut_short = error <= 1 and end - time < 0.99 * length
@@ -106,48 +103,36 @@ def evolve(
 class _Control:
     """Measures a step's error against each activation flux, however small, and against each group of fields."""
 
-    def __init__(
-        self, system: System, functionals: OutputFunctionals, expected: Sequence[Moments], rtol: float, searchers: int
-    ) -> None:
-        operators, rates = system
-        self.functionals, self.rtol, self.tolerance = functionals, rtol, SAFETY * rtol
+    def __init__(self, dynamics: Dynamics, expected: Sequence[Moments], rtol: float, searchers: int) -> None:
+        self.dynamics, self.rtol, self.tolerance = dynamics, rtol, SAFETY * rtol
         self.solver_tolerance = max(1e-5 * rtol, 1e-13)
-        self.noise = 10 * self.solver_tolerance if operators.is_large else 1e-13
-        self.weights = operators.diagonals[MASS]  # the sum of these times |values| is as good as the L1 norm
-        self.couplings = np.abs(operators.totals / self.weights).max(axis=1)  # about each term's largest coefficient
-        self.groups = [slice(0, 1), *(rows.stages for rows in functionals.rows if rows.arm.chain)]
-        self.floors = np.full(len(self.groups), 1e-280)
+        self.noise = 10 * self.solver_tolerance if dynamics.is_large else 1e-13
+        self.floors: Array | float = 1e-280
 
         self.probabilities = np.array([abs(moments.probability) for moments in expected])
         self.durations = np.array([math.hypot(m.mean_time or 0.0, m.std_time or 0.0) for m in expected])
         self.lengths = self.durations.copy()
         self.watched = np.flatnonzero(self.durations > 0)
-        self.horizon = max(*self.durations, *(arm.chain.longest_stay() for arm in rates.arms))
+        self.horizon = max(*self.durations, dynamics.longest_stay)
         self.negligible = 1e-2 * np.minimum(self.probabilities, 1 / searchers)
         self.second_moments = np.zeros(len(expected))  # so far, over each probability and squared duration
-
-        fastest = max(rates.passive[DIFFUSION] * operators.stiffness.max(), rates.fastest)
-        self.gains = (
-            rates.sinks @ self.couplings + rates.absorbs.sum(axis=1) * fastest
-        )  # what rounding is multiplied by
-        self.first_step = float(0.1 / max([fastest, *(searchers / self.durations[self.watched])]))
+        self.first_step = float(0.1 / max([dynamics.fastest, *(searchers / self.durations[self.watched])]))
 
     def error(self, step: Step, time: float) -> float:
         """The error as a fraction of what is allowed."""
-        sizes, errors = self._sizes(step.state), self._sizes(step.last_term)
+        dynamics = self.dynamics
+        sizes, errors = dynamics.sizes(step.state), dynamics.sizes(step.last_term)
         worst = float(np.max(errors / (sizes + self.floors + 1e-20 * sizes.sum())))
-        fluxes = laguerre.END @ step.fluxes
-        for rows in self.functionals.rows:
-            if (output := rows.arm.output) is not None and (duration := self.durations[output]) > 0:
+        fluxes, rounding = laguerre.END @ step.fluxes, self.noise * dynamics.gross(step.state) / self.tolerance
+        for output, duration in enumerate(self.durations[: dynamics.activations]):
+            if duration > 0:
                 span = min(duration + time, 1e15 * time)  # a flux that lasts this long adds its share of probability
                 floor = self.negligible[output] / span * (duration / (duration + time)) ** 2
-                coupling = self.couplings[rows.arm.term]
-                rounding = self.noise * rows.arm.rate * coupling * rows.activation(np.abs(step.state) @ self.weights)
-                allowed = abs(fluxes[output]) + floor + rounding / self.tolerance + 1e-300
+                allowed = abs(fluxes[output]) + floor + rounding[output] + 1e-300
                 worst = max(worst, abs(step.fluxes[-1, output]) / allowed)
-        others = self.watched[self.watched >= self.functionals.rates.activations]  # against their peaks, at the least
+        others = self.watched[self.watched >= dynamics.activations]  # against their peaks, at the least
         peaks = np.maximum(self.probabilities[others], RAREST) / self.lengths[others] + np.abs(fluxes[others])
-        peaks += self.noise * self.gains[others] * sizes[0] / self.tolerance
+        peaks += rounding[others]
         worst = max(worst, np.max(np.abs(step.fluxes[-1, others]) / peaks, initial=0))
         error = worst * abs(laguerre.END[-1]) / self.tolerance
         return error if math.isfinite(error) else math.inf
@@ -157,7 +142,7 @@ class _Control:
         watched = self.watched
         fluxes = np.abs(laguerre.END @ step.fluxes[:, : len(self.durations)])
         gained = np.abs((laguerre.weights(1.0) - laguerre.weights(0.0)) @ step.cumulative)[0, watched]
-        alive = np.abs(laguerre.END @ step.cells)[self.functionals.alive].sum()
+        alive = np.abs(laguerre.END @ step.cells)[self.dynamics.alive].sum()
         shares = np.maximum(fluxes[watched] / (fluxes.sum() + 1e-300) / self.probabilities[watched], 1)
         with np.errstate(over="ignore", invalid="ignore"):
             self.second_moments[watched] += (
@@ -166,13 +151,9 @@ class _Control:
             left = alive * shares * ((end + self.horizon) / self.durations[watched]) ** 2
         over = alive < 1e-250 or bool((left <= 1e-2 * self.rtol * np.minimum(self.second_moments[watched], 1)).all())
         if over:  # late snapshots are followed down to a level that no plot shows, and no further
-            self.floors += 1e-12 * self._sizes(step.state)
+            self.floors = self.floors + 1e-12 * self.dynamics.sizes(step.state)
             self.durations[:] = 0
         return over
 
     def fraction_done(self, time: float) -> float:
         return min(1.0, math.log1p(time / self.first_step) / math.log1p(30 * self.horizon / self.first_step + 1))
-
-    def _sizes(self, state: Array) -> Array:
-        by_field = np.abs(state) @ self.weights
-        return np.array([by_field[group].sum() for group in self.groups])

@@ -8,15 +8,14 @@ import numpy as np
 import pytest
 from exact import shell_statistics
 from families import draw
-from helpers import PROOFREADING, numbers, study
+from helpers import PROOFREADING, meshes_of, numbers, study
 from scipy.integrate import simpson
 from scipy.stats import poisson
 from verdicts import compare
 
 import tcell_fem
 from tcell_fem import StudyWarning, reference
-from tcell_fem.analysis.adapt import AdaptiveMesh
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.analysis.adapt import adapt
 from tcell_fem.analysis.estimate import jacobians, nodal
 from tcell_fem.ensembles import row_errors
 from tcell_fem.geometry.tetrahedron import FACES
@@ -86,12 +85,10 @@ def test_two_absorbing_patches_that_meet_share_the_exit_rightly(tmp_path):
     found = tcell_fem.statistics(case).exit_by_patch["low"]
     assert abs(found.probability - exact) < found.error.probability < 0.03 * exact
 
-    adaptive = AdaptiveMesh(prepare(case))  # and the signed estimate is near the error itself
-    system = adaptive.adapt(case, "outcomes").system
-    expansion = expand(system, adjoints=[system.rates.by_patch["low"]])
-    sums, _ = adaptive.estimator.signed(
-        nodal(adaptive.estimator.problem, system.rates, expansion), jacobians(expansion)
-    )
+    meshes = meshes_of(case)  # and the signed estimate is near the error itself
+    (node,) = adapt(case, meshes, "outcomes").nodes
+    expansion = expand(node.system, adjoints=[node.system.rates.by_patch["low"]])
+    sums, _ = meshes.estimator(node).signed(nodal(node.problem, node.system.rates, expansion), jacobians(expansion))
     assert sums[0, 0].sum() == pytest.approx(exact - found.probability, rel=0.4)
 
 

@@ -13,9 +13,10 @@ from layered_box import layered_box_statistics
 import tcell_fem
 from tcell_fem import StudyWarning
 from tcell_fem.analysis import jumps
-from tcell_fem.analysis.adapt import AdaptiveMesh
+from tcell_fem.analysis.adapt import adapt
 from tcell_fem.analysis.domain import prepare
 from tcell_fem.analysis.estimate import jacobians, nodal
+from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.fem.enrichment import ELEMENTS, WALL
 from tcell_fem.fem.terms import split
 from tcell_fem.fem.tet_space import TetSpace
@@ -53,10 +54,10 @@ def radially(case):
 
 def signed_errors(case, domain):
     """P* on the domain's first mesh, and its estimated error by source."""
-    adaptive = AdaptiveMesh(domain)
-    solution = adaptive.adapt(case.replace({"geometry.size": 1}), "outcomes")
-    expansion = solution.expansion
-    sums, _ = adaptive.estimator.signed(nodal(solution.problem, solution.system.rates, expansion), jacobians(expansion))
+    meshes = Meshes({"node": domain})
+    (node,), _, search, *_ = adapt(case.replace({"geometry.size": 1}), meshes, "outcomes")
+    (expansion,) = search.visits
+    sums, _ = meshes.estimator(node).signed(nodal(node.problem, node.system.rates, expansion), jacobians(expansion))
     return expansion.moments(0).probability, sums[0, 0]
 
 

@@ -86,7 +86,7 @@ def test_other_kappas_are_not(kappa):
 
 def test_saved_densities_are_those_from_inside():
     case = study(geometry__shape="ball", geometry__size=1, apc__cognate="where(abs(x) < 0.8, 2 + y, 9)")
-    fields = Recorder(case, solved(case, SINGLE), None, 0).fields()
+    fields = Recorder(solved(case, SINGLE).solution, 0, None).fields()
     assert fields.values("apc_cognate") == pytest.approx(2 + fields.mesh.points[:, 1], abs=1e-8)
 
 

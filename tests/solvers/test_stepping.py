@@ -10,7 +10,7 @@ from scipy.linalg import block_diag, expm
 import tcell_fem
 from tcell_fem import SolverError
 from tcell_fem.solvers import laguerre, linear, stepper
-from tcell_fem.solvers.functionals import OutputFunctionals
+from tcell_fem.solvers.dynamics import NodeDynamics
 from tcell_fem.solvers.implicit import BackwardEuler, arm_rows, initial_state
 
 UNEVEN = {"apc__noncognate": "1 + 0.5*z", "apc__cognate": "0.1 + 5*exp(-((x - 0.4)**2 + y**2 + z**2) / 0.125)"}
@@ -68,11 +68,11 @@ def test_steps_converge_at_seventh_order():
     case = study(**SMALL_RADIUS, cells__release="uniform")
     system = solved(case).system
     generator, physical = block_system(case, system)
-    start, functionals, counts, errors = initial_state(system, 0), OutputFunctionals(system), np.array([4, 8]), []
+    start, dynamics, counts, errors = initial_state(system, 0), NodeDynamics(system), np.array([4, 8]), []
     for count in counts:
         state = start
         for _ in range(count):
-            state = stepper.take_step(system, functionals, state, np.zeros(len(system.rates.sinks)), 1 / count, 0).state
+            state = stepper.take_step(dynamics, state, np.zeros(len(system.rates.sinks)), 1 / count, 0).state
         errors.append(np.abs(physical(state) - expm(generator) @ physical(start)).max())
     assert orders(1 / counts, errors) == pytest.approx([7], abs=0.5)
 
