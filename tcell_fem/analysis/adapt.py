@@ -15,6 +15,7 @@ from tcell_fem.analysis.marking import Shortfall, marked, refined
 from tcell_fem.analysis.meshes import Meshes, Node, body_of
 from tcell_fem.analysis.sites import site_notes
 from tcell_fem.arrays import Array
+from tcell_fem.fem.attraction import STEEP
 from tcell_fem.fem.space import Mesh
 from tcell_fem.fem.system import DIFFUSION
 from tcell_fem.geometry.radial import RadialMesh
@@ -24,6 +25,7 @@ from tcell_fem.solvers.body import Body, Search, solve
 
 AIM = 0.8  # of the error that is allowed, since an estimate is no bound
 MAX_ROUNDS = 40
+STEEP_DEGREE = 5  # beyond it, smaller cells follow a steep attraction more cheaply
 
 # What a caller reports, and so what must be accurate. Each includes those before it.
 Scope = Literal["outcomes", "patches", "evolution"]
@@ -60,11 +62,9 @@ def highest_degree(study: Study, estimator: Estimator, rough: int = 2) -> int:
     problem = estimator.problem
     if study.solver.degree:
         return study.solver.degree
-    return (
-        MAX_DEGREE
-        if estimator.enrichment.tails.max() == 1 and problem.coefficients.are_smooth(problem.space)
-        else rough
-    )
+    if estimator.enrichment.tails.max() > 1 or not problem.coefficients.are_smooth(problem.space):
+        return rough
+    return STEEP_DEGREE if problem.coefficients.steepness(problem.space.mesh).max() > STEEP else MAX_DEGREE
 
 
 def accuracy_note(accuracy: float, rtol: float, remedy: str) -> list[str]:

@@ -188,7 +188,7 @@ def _snapshot_notes(solution: Solution, node: Node, snapshots: list[Snapshot], v
         yield f"there are too few {few[1]} cells in {few[0]} for this mesh to resolve where they are"
     if named("spike")[1]:
         kind = "point" if isinstance(node.problem.layout.release, tuple) else "sheet"
-        yield f"the snapshot at t = 0 shows the {kind} of release as a spike that rings, since no mesh can hold a {kind}"
+        yield f"the snapshot at t = 0 shows the {kind} of release as a spike that rings, since no mesh can hold one"
 
 
 def _target(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.first_mesh import first_mesh, graded_mesh, graded_shells
+from tcell_fem.analysis.first_mesh import along_drift, first_mesh, graded_mesh, graded_shells
 from tcell_fem.analysis.jumps import along_jumps
 from tcell_fem.analysis.radial_domain import radial_domain
 from tcell_fem.errors import InputError
@@ -101,7 +101,7 @@ def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -
         layout, moved = _released_inside(layout, mesh)
         notes += moved
     if graded and isinstance(mesh, TetMesh):
-        mesh = graded_mesh(study, mesh, layout, rates, coefficients, evolving)
+        mesh = graded_mesh(study, along_drift(mesh, layout, coefficients), layout, rates, coefficients, evolving)
         mesh = along_jumps(mesh, layout, study.solver.max_dofs)
     elif graded and evolving and isinstance(mesh, RadialMesh):
         mesh = graded_shells(study, mesh, layout, rates, coefficients)

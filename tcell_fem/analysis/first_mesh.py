@@ -1,24 +1,28 @@
 """The degree and the mesh that a study starts from. Refinement may raise the one and divide the other."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from tcell_fem.arrays import Array
+from tcell_fem.fem.attraction import STEEP
 from tcell_fem.fem.coefficients import Coefficients
 from tcell_fem.fem.radial_space import RadialSpace
 from tcell_fem.fem.singularities import exponents
-from tcell_fem.fem.space import Space
-from tcell_fem.fem.system import DIFFUSION, Rates
+from tcell_fem.fem.space import Sample, Space
+from tcell_fem.fem.system import DIFFUSION, MASS, Rates
 from tcell_fem.fem.terms import Layout, Term, split
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.locate import nearest_on_wall
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.geometry.radial import RadialMesh
 from tcell_fem.geometry.refine import refine_to
 from tcell_fem.geometry.tags import patches_of
 from tcell_fem.meshing.build import START_CELLS, mesher
 from tcell_fem.meshing.layers import around_point, under_wall
+from tcell_fem.meshing.shapes import ellipsoid
 from tcell_fem.model import DataField, Formula, MeshData, Study
 
 CELLS = {2: START_CELLS, 3: 1200}  # to start with, by degree; and
@@ -28,6 +32,7 @@ MOST_CELLS = 4  # times that: a file with more starts at a lower degree
 DEGREES = {1e-5: 4, 3e-7: 5, 0: 6}  # for a smooth study, by the least rtol that each degree suits
 UNDER_WALL = 4.0  # the ratio of each layer's depth to the next one's
 FIRST_LAYER = 1.5  # its height, over the distance that cells have spread by the first snapshot
+STEEP_LAYER, WIDEST_LAYER = 1.5, 0.5  # a layer's rise in φ for each degree, and its part of the radius, at most
 MANY_SEARCHERS = 1000  # the first of more than these is activated in one of its first contacts
 MOST_LAYERS = 6
 NEAR_WALL = 1e-3  # of the domain: a release this close is graded as one on the wall
@@ -88,6 +93,26 @@ def first_contacts(rates: Rates) -> float:
     return 1 / binding if binding else math.inf
 
 
+def along_drift(mesh: TetMesh, layout: Layout, coefficients: Coefficients) -> TetMesh:
+    """An ellipsoid in concentric layers, if its attraction is steep and mostly radial. Bisection takes far more."""
+    weight, steepest = layout.terms[MASS], coefficients.steepness(mesh).max()
+    if mesh.semi_axes is None or mesh.degree < 3 or steepest <= STEEP or weight.may_jump:
+        return mesh
+    core, radii = replace(ellipsoid(mesh.semi_axes, 2), degree=mesh.degree), np.linspace(0, 1, 200)
+    ends = core.points[np.unique(core.wall_triangles)]
+    rays = Sample(
+        radii[:, None] * ends[:, None],
+        np.zeros(len(ends), int),
+        core.cells[: len(ends)],
+        np.full((len(radii), 4), 0.25),
+    )
+    climbs = np.append(0, np.abs(np.diff(np.log(coefficients(weight, core, rays)))).max(axis=0).cumsum())
+    steps = climbs / (STEEP_LAYER * mesh.degree) + radii / WIDEST_LAYER
+    shells = np.interp(np.linspace(0, steps[-1], math.ceil(steps[-1]) + 1)[1:-1], steps, radii)
+    layered = under_wall(core, (1 - shells) * np.cbrt(mesh.semi_axes.prod()), [UNTAGGED])
+    return layered if coefficients.steepness(layered).max() < steepest / 2 else mesh
+
+
 def graded_mesh(
     study: Study, mesh: TetMesh, layout: Layout, rates: Rates, coefficients: Coefficients, evolving: bool
 ) -> TetMesh:
@@ -107,7 +132,13 @@ def graded_mesh(
                 spread = min(spread, float(distance) / 4)
         fields = (factor.field for term in layout.terms for factor in term.factors)
         nodal = bool(mesh.point_data) and any(isinstance(field, MeshData) for field in fields)
-        finer = _towards(mesh, np.array(layout.release), spread, nodal, study.solver.max_dofs // 8)
+        steepest = math.inf if layout.terms[MASS].may_jump else max(STEEP, 1.3 * coefficients.steepness(mesh).max())
+
+        def serves(layered: TetMesh) -> bool:
+            """Layers drop a mesh's point data, and large ones would undo those that follow a drift."""
+            return not nodal and coefficients.steepness(layered).max() <= steepest
+
+        finer = _towards(mesh, np.array(layout.release), spread, serves, study.solver.max_dofs // 8)
     elif evolving and mesh.degree > 2 and study.geometry.shape:
         kappas = dict.fromkeys(layout.absorbing, math.inf)
         for term, weight in zip(layout.terms, rates.passive, strict=True):
@@ -150,7 +181,7 @@ def _spread(diffusivity: float, rates: Rates, time: float) -> float:
     return math.sqrt(diffusivity / (1 / time + bound))
 
 
-def _towards(mesh: TetMesh, point: Array, spread: float, keep_data: bool, budget: int) -> TetMesh:
+def _towards(mesh: TetMesh, point: Array, spread: float, serves: Callable[[TetMesh], bool], budget: int) -> TetMesh:
     """So that a cloud is resolved once it has spread that far. The statistics alone need little.
 
     Cells are bisected until there is room for layers between the point and whatever wall or region is near.
@@ -171,7 +202,9 @@ def _towards(mesh: TetMesh, point: Array, spread: float, keep_data: bool, budget
     spread = max(spread, THINNEST * mesh.extent.max())
     smallest = INNERMOST * spread
     first = mesh
-    while keep_data or not (layered := around_point(mesh, point, math.radians(angle), radii, clear=mesh is not first)):
+    while not (
+        (layered := around_point(mesh, point, math.radians(angle), radii, mesh is not first)) and serves(layered)
+    ):
         if size < spread or mesh.unknowns() > budget:
             return mesh
         mesh = bisected(size := 0.7 * size, math.radians(angle))

@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.fem.attraction import STEEP
 from tcell_fem.fem.coefficients import Coefficients
 from tcell_fem.fem.pattern import Pattern
 from tcell_fem.fem.space import BlockMaker, Space
@@ -82,7 +83,7 @@ def assemble(space: Space, layout: Layout, coefficients: Coefficients) -> Discre
         piece_sums=np.array([np.bincount(pieces, sums) for sums in totals[:, free] - dirichlet_coupling.sum(axis=0)]),
         pieces=pieces,
         coarsening=_coarsening(space, free),
-        dissection=space.dissection(_places(free, space)),
+        dissection=space.dissection(_places(free, space), coefficients.steepness(space.mesh).max() > STEEP),
         contrast=coefficients.attraction.contrast,
     )
     volume = weighted = float(totals[MASS].sum())

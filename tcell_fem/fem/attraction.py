@@ -18,6 +18,7 @@ from tcell_fem.model.formula import Call, Node
 KEY = "cells.attraction"
 MAX_RANGE = 36.0  # exp(36) is the reciprocal of double precision
 FARTHEST = 1e8  # from zero: beyond it, rounding moves φ by more than 1e-8
+STEEP = 5.0  # a cell in which φ varies by more is too coarse for it, and conjugate gradients crawl there
 _INSET = 0.01  # of the way to a cell's middle, so that a sample is on one side of any jump between cells
 
 _without_constant = lru_cache(maxsize=64)(Formula.without_constant)

@@ -65,10 +65,17 @@ class Coefficients:
         for factor in (factor for term in self._terms for factor in term.factors):
             if isinstance(factor.field, Formula) and isinstance(mesh, TetMesh) and factor.field not in self._floors:
                 self._floors[factor.field] = negligible(factor.field, mesh.points[mesh.cells].mean(axis=1))
-        self.attraction = Range(0.0, 0.0)
-        if weights := [factor for factor in self._terms[0].factors if factor.role != "value"]:
-            sample = everywhere(mesh)
-            self.attraction = Range.of(self._values(weights[0], mesh, sample, None), sample.points)
+        self.attraction = Range.of(*self._potential(mesh))
+
+    def steepness(self, mesh: Mesh) -> Array:
+        """(cells,): by how much the attraction varies within each."""
+        return np.ptp(self._potential(mesh)[0], axis=1)
+
+    def _potential(self, mesh: Mesh) -> tuple[Array, Array]:
+        """The attraction all over each cell, and the points."""
+        for factor in (factor for term in self._terms for factor in term.factors if factor.role != "value"):
+            return self._values(factor, mesh, sample := everywhere(mesh), None), sample.points
+        return np.zeros((1, 1)), np.zeros((1, 1, 3))
 
     def with_terms(self, terms: Iterable[Term]) -> "Coefficients":
         """For other products of the same fields."""

@@ -14,7 +14,7 @@ _DIRECTIONS = np.array(
 )
 
 
-def dissect(mesh: TetMesh, elements: Array) -> Dissection | None:
+def dissect(mesh: TetMesh, elements: Array, steep: bool) -> Dissection | None:
     """Each cut is the best of several planes and a sphere about the smallest cell, which suits a graded mesh."""
     if len(mesh.cells) > MOST_CELLS:
         return None
@@ -37,4 +37,5 @@ def dissect(mesh: TetMesh, elements: Array) -> Dissection | None:
         return halved(*one), halved(*other)
 
     tree = halved(np.arange(len(centres)), np.array([order[shared], order[shared + 1]]) // 4)
-    return Dissection(tree, elements, np.mean(signed_volumes(mesh.points, mesh.cells) < THIN * mesh.diameters**3) > 0.1)
+    thin = np.mean(signed_volumes(mesh.points, mesh.cells) < THIN * mesh.diameters**3) > 0.1
+    return Dissection(tree, elements, bool(thin or steep))

@@ -30,7 +30,7 @@ class Front(NamedTuple):
 class Dissection(NamedTuple):
     tree: Tree
     elements: Array  # (cells, functions): their unknowns, or −1 where a value is fixed
-    thin: bool  # whether many cells are so flat that conjugate gradients would take hundreds of iterations
+    stiff: bool  # whether flat cells or a steep weight would cost conjugate gradients hundreds of iterations
 
     def fronts(self) -> Front:
         """An unknown is a pivot of the first front that has met all its cells."""

@@ -87,7 +87,7 @@ class RadialSpace:
     def coarsening(self) -> None:
         return None
 
-    def dissection(self, unknowns: Array) -> None:
+    def dissection(self, unknowns: Array, steep: bool) -> None:
         return None
 
     def nearer_the_wall(self) -> None:

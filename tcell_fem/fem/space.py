@@ -144,8 +144,11 @@ class Space(Protocol):
     def coarsening(self) -> csr_array | None:
         """Interpolation from linear elements, if the space is large enough to need an iterative solver."""
 
-    def dissection(self, unknowns: Array) -> Dissection | None:
-        """The cells in nested halves, if a sparse factorisation might beat that solver. `unknowns` is by node."""
+    def dissection(self, unknowns: Array, steep: bool) -> Dissection | None:
+        """The cells in nested halves, if a sparse factorisation might beat that solver.
+
+        `unknowns` is by node. It surely does if a coefficient is `steep` within the cells.
+        """
 
     def nearer_the_wall(self) -> tuple["Space", Array] | None:
         """The space with its wall moved by its mean distance from the true one, and the cells that this changes."""

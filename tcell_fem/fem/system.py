@@ -60,7 +60,7 @@ class Operators:
         if self.dissection is None:
             return None
         root, entries = self.dissection.fronts(), self.matrices[MASS].nnz
-        pays = self.dissection.thin or root.flops <= FLOPS_PER_ENTRY * entries * (entries / self.size) ** 2
+        pays = self.dissection.stiff or root.flops <= FLOPS_PER_ENTRY * entries * (entries / self.size) ** 2
         return root if pays and root.entries <= MAX_FACTOR else None
 
     @cached_property

@@ -106,8 +106,8 @@ class TetSpace:
         interpolation.eliminate_zeros()
         return interpolation
 
-    def dissection(self, unknowns: Array) -> Dissection | None:
-        return dissect(self.mesh, unknowns[self.dofs]) if self.degree > 2 else None
+    def dissection(self, unknowns: Array, steep: bool) -> Dissection | None:
+        return dissect(self.mesh, unknowns[self.dofs], steep) if self.degree > 2 or steep else None
 
     def nearer_the_wall(self) -> tuple["TetSpace", Array] | None:
         if self.mesh.semi_axes is None:

@@ -33,7 +33,9 @@ def under_wall(mesh: TetMesh, depths: Array, patches: list[int]) -> TetMesh:
     if mesh.semi_axes is not None:
         radii, ball = 1 - depths / np.cbrt(mesh.semi_axes.prod()), mesh.points / mesh.semi_axes
         layered = with_layers([radius * ball for radius in radii])
-        return replace(layered, layered_from=float(radii[0]), degree=mesh.degree).as_ellipsoid(mesh.semi_axes)
+        return replace(layered, layered_from=float(radii[0] * mesh.layered_from), degree=mesh.degree).as_ellipsoid(
+            mesh.semi_axes
+        )
     lengths, (low, high) = mesh.extent, np.isin(np.arange(1, 7), patches).reshape(3, 2).T
     inwards = low * (0.5 - mesh.points / lengths) - high * (0.5 + mesh.points / lengths)
     layered = with_layers([mesh.points + depth * inwards for depth in depths])

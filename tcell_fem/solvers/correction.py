@@ -54,7 +54,7 @@ class EnrichedSystem:
     def __init__(self, space: EnrichedSpace, weights: Array) -> None:
         operators = space.operators
         self.size, self.window = operators.size, WINDOW * (space.degree - 1 if operators.is_large else 1)
-        self.contrast = operators.contrast
+        self.contrast = operators.contrast**0.5  # enough for an estimate: more changes it by a few percent
         self.matrix, self.upper = combine(operators.matrices, weights), combine(space.among, weights)
         self.coupling = combine(space.couplings, weights)
         if self.size < self.coupling.shape[1]:

@@ -88,7 +88,8 @@ def project(
         if direct:  # the inverse was exact, if for a nearby shift
             return [smoothed for _, smoothed in job.corrections]
         solve = factor(operators, job.check.magnitudes)
-        return [solve(residual, max(0.05 / job.excess, 1e-10)) for residual, _ in job.corrections]
+        tolerance = max(0.05 / job.excess, 1e-10) * operators.contrast  # the checks will tell if that is too rough
+        return [solve(residual, tolerance) for residual, _ in job.corrections]
 
     for _ in range(MAX_ROUNDS):
         outcomes = chain(*each(run, dict.fromkeys(poles[check] for check in checks)))
