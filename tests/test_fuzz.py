@@ -53,7 +53,7 @@ NASTY = [
 KEYS = [
     *(f"{table}.{key}" for table, keys in BASE.to_dict().items() for key in keys),
     *(*BASE.to_dict(), "geometry.size", "geometry.file", "apc.cognate", "output.times"),
-    *("boundary.patches", "arms", "arms.0.name", "", "."),
+    *("boundary.patches", "arms", "arms.0.name", "cells.attraction", "cells.egress", "circulation", "", "."),
 ]  # fmt: skip
 
 
@@ -85,6 +85,17 @@ def study_values(rng, folder):
     for key, text in [(key, text) for key in KEYS for text in NASTY]:
         with case((key, text)):
             result = tcell_fem.statistics(BASE.replace({key: parse_value(text)}))
+            assert sum(outcome.probability for outcome in result.outcomes.values()) == pytest.approx(1, abs=1e-6)
+
+
+def circulations(rng, folder):
+    sites = [{"name": "organ", "entry": 1, "residence": 9}, {"name": "copy", "entry": 1, "changes": {"cells.loss": 0}}]
+    body, copy = BASE.replace({"circulation": {"entry": 0.1, "sites": sites}}), "sites.copy.changes"
+    keys = ["entry", "loss", "sites", "sites.0", "sites.0.name", "sites.0.entry", "sites.0.residence", copy]
+    keys += [f"{copy}.{key}" for key in ("cells", "cells.release.0", "geometry.shape", "apc.cognate", "arms.0")]
+    for key, text in [(key, text) for key in keys for text in NASTY]:
+        with case((key, text)):
+            result = tcell_fem.statistics(body.replace({f"circulation.{key}": parse_value(text)}))
             assert sum(outcome.probability for outcome in result.outcomes.values()) == pytest.approx(1, abs=1e-6)
 
 
@@ -139,7 +150,7 @@ def sweep_axes(rng, folder):
 
 TARGETS = {
     target.__name__: target
-    for target in (formulas, study_files, study_values, cell_tables, fenics_files, images, sweep_axes)
+    for target in (formulas, study_files, study_values, circulations, cell_tables, fenics_files, images, sweep_axes)
 }
 fates = Counter()
 

@@ -34,7 +34,7 @@ def factor(operators: Operators, weights: Array) -> Solve:
         return _dense(combine(operators.matrices, weights))
     if not operators.is_large:
         diffusion = weights[DIFFUSION] * operators.diagonals[DIFFUSION]
-        return _banded(combine(operators.bands, weights), weights @ operators.row_sums, diffusion)
+        return _banded(combine(operators.bands, weights), weights @ operators.row_sums, diffusion, operators.contrast)
     if operators.fronts:
         return _multifrontal(operators, weights)
     return _ConjugateGradients(operators, combine(operators.matrices, weights), weights)
@@ -76,9 +76,10 @@ def _banded_cholesky(bands: Array) -> Callable[[Array], Array]:
     return lambda source: dpbtrs(cholesky, source, lower=1)[0]
 
 
-def _banded(bands: Array, row_sums: Array, diffusion: Array) -> Solve:
+def _banded(bands: Array, row_sums: Array, diffusion: Array, contrast: float) -> Solve:
     # Where the density falls steeply, an added constant would drown its tail; there, A is far from singular.
-    if abs(total := row_sums.sum()) > 1e-5 * diffusion.sum() or abs(total) > np.sort(diffusion)[len(diffusion) // 2]:
+    typical = np.sort(diffusion)[len(diffusion) // 2] * contrast**2  # where an attraction's weight is largest
+    if abs(total := row_sums.sum()) > min(1e-5 * diffusion.sum(), typical):
         solve = _banded_cholesky(bands)
         return lambda source, _: solve(source)
 

@@ -73,6 +73,30 @@ def density_error(solution, density):
     return math.sqrt(error @ (problem.operators.matrices[1] @ error))
 
 
+def test_a_manufactured_solution_with_drift():
+    """With φ = x²/2 + 0.8y, the flux −D(∇ρ − ρ∇φ) of this density is Dρ (tan x, 0.8 tan 0.8y, 0.5 tan 0.5z)."""
+
+    def density(x, y, z):
+        return np.exp(x * x / 2 + 0.8 * y) * np.cos(x) * np.cos(0.8 * y) * np.cos(0.5 * z)
+
+    case = manufactured(
+        "ball",
+        density,
+        diffusivity=2e-3,
+        loss=lambda x, y, z: 4e-3 + 0 * x,
+        apc=lambda x, y, z: np.exp(z),
+        kappa=lambda x, y, z: x * np.tan(x) + 0.8 * y * np.tan(0.8 * y) + 0.5 * z * np.tan(0.5 * z),
+        transport=lambda x, y, z: 2e-3 * (1.89 + x * np.tan(x) + 0.64 * np.tan(0.8 * y)) * density(x, y, z),
+    ).replace({"cells.attraction": "x**2/2 + 0.8*y"})
+    layers, errors = np.array([2, 4]), []
+    for solution in (solved(case, shapes.ellipsoid(np.ones(3), n)) for n in layers):
+        high = solution.problem.coefficients.attraction.high
+        errors.append(
+            density_error(solution, lambda *at, high=high: density(*at) * np.exp(high - case.cells.attraction(*at)))
+        )
+    assert orders(1 / layers, errors) > 2.7 and errors[-1] < 0.01
+
+
 def test_a_manufactured_solution_in_a_ball_with_every_coefficient_varying():
     def density(x, y, z):
         return np.cos(x) * np.cos(0.8 * y) * np.cos(0.5 * z)

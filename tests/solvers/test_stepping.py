@@ -77,6 +77,32 @@ def test_steps_converge_at_seventh_order():
     assert orders(1 / counts, errors) == pytest.approx([7], abs=0.5)
 
 
+@pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
+@pytest.mark.parametrize("method", ["full", "projected"])
+def test_a_circulation_follows_the_exponential_of_its_assembled_generator(method):
+    copy = {"name": "copy", "entry": 0.2, "changes": {"kinetics.stages": 2, "cells.egress": 0.05}}
+    circulation = {"entry": 0.1, "loss": 0.01, "sites": [copy, {"name": "organ", "entry": 0.3, "residence": 4}]}
+    changes = {"cells__attraction": "r**2", "cells__diffusivity": 0.05, "cells__release": "uniform"}
+    case = study(**SMALL_RADIUS | changes, circulation=circulation, output__times=[3, 40], solver__rtol=1e-9)
+    blocks, inflows, outflows, counts = [], [], [], []
+    for node in case.nodes.values():
+        operators, rates = system = solved(node).system
+        blocks.append(block_system(node, system)[0])
+        fields = np.eye(len(blocks[-1]) // operators.size)
+        inflows.append(np.kron(fields[0], np.linalg.solve(operators.matrices[1].toarray(), operators.release)))
+        outflows.append(np.kron(fields[0], rates.sinks[rates.exit] @ operators.totals))
+        counts.append(np.kron([fields[:-1].sum(axis=0), fields[-1]], operators.totals[1]))  # searching; activated
+    generator = block_diag(*blocks, [[-0.61, 1 / 4], [0.3, -1 / 4]])
+    generator[:-2, -2], generator[-2, :-2] = np.append(0.1 * inflows[0], 0.2 * inflows[1]), np.concatenate(outflows)
+
+    flux = tcell_fem.simulate(case.replace({"solver.method": method})).flux
+    for time in case.output.times:
+        node, activated, copy, also, blood, organ = block_diag(*counts, np.eye(2)) @ expm(time * generator)[:, -2]
+        columns = ["in_node", "in_copy", "in_blood", "in_organ", "cumulative_cognate"]
+        found = [flux[column][flux["time"] == time][0] for column in columns]
+        assert found == pytest.approx([node, copy, blood, organ, activated + also], rel=1e-8)
+
+
 def test_the_method_is_l_stable():
     def growth(z):
         x = 1 / (1 - laguerre.GAMMA * z)
