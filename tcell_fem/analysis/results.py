@@ -104,8 +104,30 @@ class Stepping:
     outcomes: dict[str, Passage]
 
 
+class Tabulated:
+    """A result that prints, and shows in a notebook, as tables with some notes under them."""
+
+    def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        (tables, notes), lines = self._shown(), list[str]()
+        for rows in tables:
+            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+            lines += ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        return "\n".join([*lines, *notes])
+
+    def _repr_html_(self) -> str:
+        (tables, notes), page = self._shown(), ""
+        for table in tables:
+            head, *body = ([escape(text) for text in row] for row in table)
+            rows = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body)
+            page += f"<table><tr><th>{'</th><th>'.join(head)}</th></tr>{rows}</table>"
+        return f"{page}<p>{'<br>'.join(map(escape, notes))}</p>"
+
+
 @dataclass(frozen=True, repr=False)
-class Statistics:
+class Statistics(Tabulated):
     """Where the cells end up and how long that takes, from stationary solves."""
 
     study: Study
@@ -177,21 +199,6 @@ class Statistics:
     def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
         tables = [self.table()] + ([self._site_table()] if self.sites else [])
         return tables, [f"Times are in units of {self.study.units.time}.", *self.warnings]
-
-    def __repr__(self) -> str:
-        (tables, notes), lines = self._shown(), list[str]()
-        for rows in tables:
-            widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-            lines += ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n".join([*lines, *notes])
-
-    def _repr_html_(self) -> str:
-        (tables, notes), page = self._shown(), ""
-        for table in tables:
-            head, *body = ([escape(text) for text in row] for row in table)
-            rows = "".join(f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body)
-            page += f"<table><tr><th>{'</th><th>'.join(head)}</th></tr>{rows}</table>"
-        return f"{page}<p>{'<br>'.join(map(escape, notes))}</p>"
 
 
 @dataclass(frozen=True, repr=False, eq=False)
