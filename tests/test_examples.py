@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from helpers import ROOT
 from PIL import Image
+from scipy.integrate import simpson, solve_bvp
 
 import tcell_fem
 from tcell_fem import reference
@@ -157,6 +158,91 @@ def test_real_node_from_cells(script, tmp_path):
 def test_real_node_says_what_is_missing(script, tmp_path):
     assert "give --surface, --cells or both" in script("real_node.py", code=2)
     assert "absent.csv" in script("real_node.py", "--cells", tmp_path / "absent.csv", code=2)
+
+
+def test_transit_time(script, tmp_path):
+    transit, one, first, best, shortest, best_for_first, shortest_for_first = numbers(
+        "transit of # h, one cell takes # h … first of 100 takes # h. … transit of # h (# h; … transit of # h (# h;",
+        script("transit_time.py", "--quick"),
+    )
+    # A visit of mean length T activates with the chance 1 - x / sinh x, where x² = 6kT.
+    transits = np.arange(1, 100, 0.5)
+    x = np.sqrt(6 * transits / 8)
+    waits = (1 + 1.425 * transits + 6) / (0.075 * (1 - x / np.sinh(x))) + 8
+    assert transit == 13.5
+    assert one == pytest.approx(np.interp(transit, transits, waits), abs=1)
+    assert (best, shortest) == pytest.approx((transits[waits.argmin()], waits.min()), abs=1)
+
+    mouse = tcell_fem.load(EXAMPLES / "mouse.toml")
+    at_best = mouse.replace({"geometry.radius": f"{np.sqrt(6 * 6000 * best_for_first)} um"})
+    assert first == pytest.approx(reference.first_of(mouse, 100).mean_time, abs=0.006)
+    assert shortest_for_first == pytest.approx(reference.first_of(at_best, 100).mean_time, rel=0.01)
+    assert best < best_for_first < transit
+    assert drawn(tmp_path / "transit_time.png")
+
+
+def test_transit_time_claims_no_optimum_at_the_end_of_its_range(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    from transit_time import verdict
+
+    transits = np.array([1.0, 10.0, 100.0])
+    assert verdict(transits, 1 / transits) == verdict(transits, transits) == "has no best transit between 1.0 and 100 h"
+
+
+def chance_with_a_pull(strength, reach):
+    """P* in attraction.py's ball, from the backward equation. One cognate contact in four activates."""
+    diffusivity, loss, r = 1.8e-4, 1 / 240, np.linspace(0, 1, 201)
+    rate = 5e-3 / 4 / simpson(3 * r**2 * np.exp(-(r**2) / (2 * 0.15**2)), x=r)
+
+    def slopes(r, u):
+        pull = -strength * r / reach**2 * np.exp(-(r**2) / (2 * reach**2))
+        activation = rate * np.exp(-(r**2) / (2 * 0.15**2))
+        return np.array([u[1], (loss * u[0] - activation * (1 - u[0])) / diffusivity - pull * u[1]])
+
+    found = solve_bvp(slopes, lambda a, b: [a[1], b[1] + b[0]], r, np.zeros((2, r.size)), S=np.diag([0, -2]))
+    return simpson(3 * r**2 * found.sol(r)[0], x=r)
+
+
+def test_attraction(script, tmp_path):
+    unpulled, even, near, drift, far = numbers(
+        "gives P* = # … even APCs give P* = #. … P* = # … at most # µm/min), or P* = #",
+        script("attraction.py", "--quick"),
+    )
+    assert even == pytest.approx(series_chance(cells__release="uniform"), abs=6e-4)
+    exact = [chance_with_a_pull(0, 1), chance_with_a_pull(1, 0.15), chance_with_a_pull(1, 0.4)]
+    assert [unpulled, near, far] == pytest.approx(exact, abs=6e-4)
+    assert drift == pytest.approx(60 / 150 * np.exp(-0.5), abs=0.006)
+    assert drawn(tmp_path / "attraction.png")
+
+
+def test_slab(script, tmp_path):
+    """A cube with even APCs, whose vessels are at the far side from its medulla."""
+    lattice = 50 + 100 * np.indices((5, 5, 5)).reshape(3, -1).T
+    corners = 500 * np.indices((2, 2, 2)).reshape(3, -1).T
+    tables = {
+        "BloodVessels__CD31High": np.vstack([corners, lattice[lattice[:, 0] < 200]]),
+        "Myeloid__SC_Medulla": lattice[lattice[:, 0] > 400],
+        "Myeloid__RescDC1": lattice,
+        "Myeloid__RescDC2": lattice,
+    }
+    for name, positions in tables.items():
+        path = tmp_path / f"export_Statistics_{name}.csv"
+        jitter = np.random.default_rng(0).uniform(-1, 1, positions.shape)
+        np.savetxt(path, positions + jitter, delimiter=",", header="Position_X,Position_Y,Position_Z", comments="")
+    activated, left, enter_anywhere, leave_anywhere, left_anywhere = numbers(
+        "#% activate, … and #% leave … anywhere, #% would … everywhere, #% would, and #% would leave",
+        script("slab.py", "--quick", "--data", tmp_path, "--bandwidth", "200 um"),
+    )
+    even = series_chance(boundary__kappa=0, cells__egress="1 / (13.5 h)")
+    assert leave_anywhere == pytest.approx(100 * even, abs=0.2)
+    assert activated > enter_anywhere > leave_anywhere
+    assert 0 < left < left_anywhere
+    assert drawn(tmp_path / "slab.png")
+
+
+def test_slab_says_what_is_missing(script, tmp_path):
+    assert "--data" in script("slab.py", code=2)
+    assert "export_Statistics_" in script("slab.py", "--data", tmp_path, code=2)
 
 
 def test_paper_figures(script, tmp_path):
