@@ -1,1 +1,1 @@
-"""Tables in text files and workbooks; and, in the `cell_table` modules, the positions of cells in them."""
+"""Tables in text files and workbooks: the positions of cells (`cell_table`), and data to fit (`observations`)."""

@@ -3,10 +3,10 @@
 import io
 import re
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Set, Sized
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -29,6 +29,22 @@ class Sheet(NamedTuple):
     @staticmethod
     def of_text(text: str) -> "Sheet":
         return Sheet(None, list(islice(split(text, "\n"), HEADER_LINES)), lambda: text)
+
+    @staticmethod
+    def of_columns(table: Mapping[str, Any]) -> "Sheet":
+        """Of a dict or a data frame, whose names are line 1. None is an empty field."""
+        names = list(table.keys())
+        columns = [table[name] for name in names]
+        for name, column in zip(names, columns, strict=True):
+            if not _is_sequence(column):
+                raise InputError(f"the column {name!r:.60} must be a list or an array, with one value for each row")
+            if len(column) != len(columns[0]):
+                raise InputError(
+                    f"the column {name!r:.60} has {len(column):,} values, but {names[0]!r:.60} has "
+                    f"{len(columns[0]):,}; give each a value for every row"
+                )
+        rows = chain([names], zip(*columns, strict=True))
+        return Sheet.of_text("\n".join(as_line(["" if value is None else value for value in row]) for row in rows))
 
 
 def read_sheets(path: Path, name: str | None, max_bytes: int) -> list[Sheet]:
@@ -62,6 +78,11 @@ def split(text: str, separator: str) -> Iterator[str]:
 def as_line(row: list[Any]) -> str:
     """A row as one line of tab-delimited text, in which numbers keep every digit."""
     return "\t".join([repr(value).removesuffix(".0") if type(value) is float else _field(value) for value in row])
+
+
+def _is_sequence(column: Any) -> bool:
+    is_ordered = isinstance(column, Sized) and not isinstance(column, str | bytes | Set | Mapping)
+    return is_ordered and getattr(column, "ndim", 1) == 1
 
 
 def _field(value: Any) -> str:

@@ -1,6 +1,7 @@
 """The rows under a header, as columns of numbers and of text, with the line that each row came from."""
 
 import csv
+import io
 import re
 from array import array
 from collections.abc import Callable, Iterator, Sequence
@@ -21,6 +22,7 @@ _SUMMARIES = {
     for word in ("Mean", "Average", "Median", "SD", "Min", "Max", "Sum", "Total")
     for spelling in (word, word.lower(), word.upper())
 }
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
 _END = "\0"  # of a value, in the one string that holds them all; no text file has it
 
 
@@ -61,6 +63,7 @@ class Table:
     """Reads the `numeric` and `textual` columns, passing over blank lines and comments, and checks that rows are whole.
 
     `is_label` tells a name or a unit from a value, so that further header rows are kept apart, in `label_rows`.
+    `has_ids` says that the first column may hold any text, so that a row of values may begin as a comment does.
     """
 
     def __init__(
@@ -72,8 +75,10 @@ class Table:
         *,
         max_rows: int,
         is_label: Callable[[str], bool] = lambda field: False,
+        has_ids: bool = True,
     ) -> None:
         self.header, self.numeric, self.textual, self._is_label = header, list(numeric), list(textual), is_label
+        self._has_ids = has_ids
         self.notes: list[str] = []
         self.first_row: list[str] = []
         self.label_rows: list[tuple[int, list[str]]] = []  # the line, and its fields in the numeric columns
@@ -88,9 +93,12 @@ class Table:
         place = self.textual.index(column)
         return Categories([texts[place].strip() for texts in self._texts], self._codes).merged(str)
 
-    def numbers(self, rows: Array) -> Array:
-        """The numeric columns in the rows of a mask. What other rows hold does not matter."""
-        return _Numbers(_END.join(compress(self._values, rows.tolist())), self.lines[rows], self).read()
+    def numbers(self, rows: Array, excused: Callable[[int, str], bool] = lambda column, field: False) -> Array:
+        """The numeric columns in the rows of a mask. What other rows hold does not matter.
+
+        A field that is not a finite number is refused, unless it is `excused` in its column; it is then NaN.
+        """
+        return _Numbers(_END.join(compress(self._values, rows.tolist())), self.lines[rows], self).read(excused)
 
     def _read(self, text: str, max_rows: int) -> tuple[Array, Array]:
         named, lead, first = len(self.header.names), self.numeric[0], self.first_row
@@ -130,6 +138,11 @@ class Table:
             return False
         if not row[0].startswith(COMMENT):
             return True
+        if not self._has_ids:
+            if len(row) >= len(self.header.names) and _SPREADSHEET_ERROR.fullmatch(row[0].strip()):
+                return True
+            self._remark("skipped a comment", line)
+            return False
         damaged = all(field.startswith("#") for field in fields)  # a spreadsheet's #N/A or #DIV/0!
         holds = len(row) >= len(self.header.names) and (damaged or any(map(is_number, fields)))
         self._remark(f"read a row that begins with {row[0][0]} as a cell" if holds else "skipped a comment", line)
@@ -171,21 +184,33 @@ class _Numbers:
     def __init__(self, values: str, lines: Array, table: Table) -> None:
         self.values, self.lines, self.table, self.width = values, lines, table, len(table.numeric)
 
-    def read(self) -> Array:
+    def read(self, excused: Callable[[int, str], bool]) -> Array:
         plain = self.values.replace(",", ".").replace("−", "-").replace("_", "?")  # float() would accept 1_000
         try:
             numbers = np.fromiter(map(float, split(plain, _END)), dtype=float)
         except ValueError:
             numbers = np.fromiter(map(_float_or_nan, split(plain, _END)), dtype=float)
         if (bad := np.flatnonzero(~(np.abs(numbers) < LARGEST))).size:
-            raise InputError(
-                f"{self._value(bad[0])}, which is not a finite number; write a plain number, with no unit or "
-                "thousands separator, or delete the row"
-            )
-        self._check_decimal_mark()
+            self._leave_out(bad.tolist(), excused)
+            numbers[bad] = np.nan
+        self._check_decimal_mark(len(numbers) - len(bad))
         return numbers.reshape(-1, self.width)
 
-    def _check_decimal_mark(self) -> None:
+    def _leave_out(self, indices: list[int], excused: Callable[[int, str], bool]) -> None:
+        """Empties these values, so that their points and commas are not taken for decimal marks."""
+        values, others = io.StringIO(), set(indices)
+        for index, value in enumerate(split(self.values, _END)):
+            if index not in others:
+                values.write(value)
+            elif not excused(self.table.numeric[index % self.width], value):
+                raise InputError(
+                    f"{self._value(index)}, which is not a finite number; write a plain number, with no unit or "
+                    "thousands separator, or delete the row"
+                )
+            values.write(_END)
+        self.values = values.getvalue()
+
+    def _check_decimal_mark(self, count: int) -> None:
         values, delimiter = self.values, self.table.header.delimiter
         if "," in values and "." in values:
             raise InputError(
@@ -198,7 +223,7 @@ class _Numbers:
         grouped = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
         if any(mark in value and not grouped.fullmatch(value) for value in split(values, _END)):
             return
-        if delimiter == "," or values.count(mark) < self.width * len(self.lines):
+        if delimiter == "," or values.count(mark) < count:
             raise InputError(
                 f"{self._first(mark)}, where {mark!r} could mark decimals or thousands; "
                 "save the numbers with four decimals and no thousands separator"
