@@ -1,20 +1,28 @@
 """Pictures of results. Each function draws on the matplotlib axes it is given, or on new ones, and returns them."""
 
 from tcell_fem.plot.curves import cumulative, flux, occupancy, residence
+from tcell_fem.plot.fits import fitted, likelihood_profile, residuals
 from tcell_fem.plot.movie import save_gif
 from tcell_fem.plot.parameters import sensitivity, sweep
 from tcell_fem.plot.radial import profiles, radius_time
 from tcell_fem.plot.slices import field_slice
+from tcell_fem.plot.spreads import distribution, flux_band, sobol
 
 __all__ = [
     "cumulative",
+    "distribution",
     "field_slice",
+    "fitted",
     "flux",
+    "flux_band",
+    "likelihood_profile",
     "occupancy",
     "profiles",
     "radius_time",
     "residence",
+    "residuals",
     "save_gif",
     "sensitivity",
+    "sobol",
     "sweep",
 ]

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from io import BytesIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -20,6 +21,7 @@ from tcell_fem.plot.quantities import WithFields
 from tcell_fem.plot.slices import field_slice, plane
 
 WIDTH = 11.4  # inches
+STYLE: Any = {"axes.titley": 1.02}  # spares each title a search for what it might overlap
 _MOST_ARMS = 4
 _FLAT = 1e-6  # densities that differ by less are equal
 _INSET = 0.02  # of the depth, since a section at the very end of the domain shows next to nothing
@@ -27,19 +29,19 @@ _MARK = "tcell-fem"
 
 
 def flux_figure(result: Result) -> bytes:
-    return _png([partial(curves.flux, result), partial(curves.cumulative, result)])
+    return composed([partial(curves.flux, result), partial(curves.cumulative, result)])
 
 
 def residence_figure(result: Result) -> bytes:
-    return _png([partial(curves.residence, result)], columns=1, height=3.4, right=3.2)
+    return composed([partial(curves.residence, result)], columns=1, height=3.4, right=3.2)
 
 
 def occupancy_figure(result: Result) -> bytes:
-    return _png([partial(curves.occupancy, result, arm=name) for name in _arms(result)])
+    return composed([partial(curves.occupancy, result, arm=name) for name in _arms(result)])
 
 
 def profiles_figure(result: Result) -> bytes:
-    return _png([partial(draw, result, "free") for draw in (radial.profiles, radial.radius_time)], right=1.0)
+    return composed([partial(draw, result, "free") for draw in (radial.profiles, radial.radius_time)], right=1.0)
 
 
 def maps_figure(result: WithFields) -> bytes:
@@ -48,7 +50,7 @@ def maps_figure(result: WithFields) -> bytes:
     uneven = [f"apc_{arm.name}" for arm in result.study.all_arms if not isinstance(arm.density, float)]
     names = [name for name in names if name in result.fields.maps] + uneven[:3] or [f"apc_{result.study.focus}"]
     panels = [partial(field_slice, result, name, None, offset=map_offset(result, name)) for name in names]
-    return _png(panels, columns=3, height=3.3, right=1.1, gap=1.75)
+    return composed(panels, columns=3, height=3.3, right=1.1, gap=1.75)
 
 
 def map_offset(result: WithFields, name: str) -> float | None:
@@ -68,7 +70,7 @@ def map_offset(result: WithFields, name: str) -> float | None:
 
 
 def sensitivity_figure(result: Result | Sensitivity) -> bytes:
-    return _png([partial(parameters.sensitivity, result)], columns=1, height=4.2, left=3.2, right=1.5)
+    return composed([partial(parameters.sensitivity, result)], columns=1, height=4.2, left=3.2, right=1.5)
 
 
 def is_ours(path: Path) -> bool:
@@ -81,7 +83,7 @@ def is_ours(path: Path) -> bool:
 
 
 def sweep_figure(table: Sweep) -> bytes:
-    return _png(
+    return composed(
         [partial(parameters.sweep, table, f"{table.study.focus}.{key}") for key in ("probability", "mean_time")]
     )
 
@@ -90,16 +92,17 @@ def _arms(result: WithFields) -> list[str]:
     return sorted((arm.name for arm in result.study.all_arms), key=lambda name: name != result.study.focus)[:_MOST_ARMS]
 
 
-def _png(
+def composed(
     panels: Sequence[Callable[[Axes], Axes]],
     *,
     columns: int = 2,
     height: float = 4.0,
     left: float = 0.9,
     right: float = 0.3,
+    top: float = 0.4,
     gap: float = 1.0,
 ) -> bytes:
-    """Margins are in inches. They are fixed because matplotlib's automatic layout draws everything twice."""
+    """Panels as a PNG. Margins are in inches, and fixed because automatic layout draws everything twice."""
     rows = -(-len(panels) // columns)
     figure, width = (
         Figure(figsize=(WIDTH, rows * height), dpi=100),
@@ -114,7 +117,7 @@ def _png(
                     (left + column * (width + gap)) / WIDTH,
                     bottom / (rows * height),
                     width / WIDTH,
-                    (height - 1.05) / (rows * height),
+                    (height - 0.65 - top) / (rows * height),
                 )
             )
         )

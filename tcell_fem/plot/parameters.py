@@ -11,19 +11,17 @@ from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.sweep import Sweep
 from tcell_fem.model import Units
-from tcell_fem.model.quantities import has_unit
+from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, TIME, has_unit
+from tcell_fem.plot.keys import dimension_of
 from tcell_fem.plot.style import BLUE, ORANGE, axes, literal, log_ticks, shaded, short, spread
 
 _MOST_BARS, _MOST_LINES = 16, 8
-_LENGTH, _TIME = "{0.length}", "{0.time}"
 _UNITS = {
-    **dict.fromkeys(
-        ("binding", "unbinding", "cognate_unbinding", "forward", "backward", "loss", "egress", "entry"), f"per {_TIME}"
-    ),
-    **dict.fromkeys(("radius", "size"), f"× {_LENGTH}"),
-    "diffusivity": f"({_LENGTH})² per {_TIME}",
-    "residence": f"× {_TIME}",
-    "kappa": f"per {_LENGTH}",
+    RATE: "per {0.time}",
+    LENGTH: "× {0.length}",
+    DIFFUSIVITY: "({0.length})² per {0.time}",
+    TIME: "× {0.time}",
+    PER_LENGTH: "per {0.length}",
 }
 
 
@@ -97,7 +95,7 @@ def _spans_decades(values: Array) -> bool:
 
 
 def _unit(key: str, units: Units) -> str:
-    unit = _UNITS.get(key.split(".")[-1])
+    unit = _UNITS.get(dimension_of(key))
     return f" ({unit.format(units)})" if unit else ""
 
 

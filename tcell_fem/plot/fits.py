@@ -1,0 +1,284 @@
+"""A fit beside its data: the curves, what is left over, and the profiles of the likelihood."""
+
+from collections.abc import Sequence
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from tcell_fem.arrays import Array
+from tcell_fem.ensembles.results import DROP, Fit, Parameter
+from tcell_fem.errors import InputError
+from tcell_fem.model.section import suggestion
+from tcell_fem.plot.incidence import Incidence, aalen_johansen
+from tcell_fem.plot.keys import amount, clipped, key_unit
+from tcell_fem.plot.style import (
+    BLUE,
+    DISTINCT,
+    GREY,
+    ORANGE,
+    Unit,
+    axes,
+    literal,
+    log_ticks,
+    shaded,
+    spread,
+    time_unit,
+)
+
+MOST_NAMED = 6  # curves in one legend
+_MOST_STEPS = 600  # of an incidence, which is about one for each pixel
+_MOST_BANDS = 3  # that can be told apart when they are filled
+_Z = 1.96  # standard errors in half a 95% band
+_EXPECTED = 0.5  # cells, from which an outcome is drawn although nobody saw it
+_DEEPEST = 2.6 * DROP
+
+
+class _Series(NamedTuple):
+    """One quantity under one condition."""
+
+    quantity: str
+    condition: int
+    rows: Array  # of the data
+    label: str
+    colour: Any
+
+
+def fitted(
+    fit: Fit, ax: Axes | None = None, *, quantity: str | Sequence[str] = (), conditions: Sequence[int] | None = None
+) -> Axes:
+    """The data over the fitted curves: points with their error bars, or the cells' Aalen–Johansen incidence.
+
+    By default it draws every condition, and every share; or every flux, if no share was measured.
+    """
+    names = _chosen(fit, quantity or next(kind for kind in by_kind(fit) if kind))
+    if len({is_flux(fit, name) for name in names}) > 1:
+        raise InputError("a flux and a share cannot be drawn on one axis; draw each on its own", "quantity")
+    data, series, flux = fit.data, _series(fit, names, conditions), is_flux(fit, names[0])
+    ax, unit = _over_time(fit, series, ax)
+    scale, width = 1 / unit.factor if flux else 1.0, 1.6 if len(series) <= MOST_NAMED else 0.7
+    for each in series:
+        times, values = _model(fit, each)
+        ax.plot(times * unit.factor, values * scale, color=each.colour, lw=width, ls="--" if _of_cells(fit) else "-")
+        if data.values is None:
+            seen = _incidence(fit, each)
+            ax.step(seen.times * unit.factor, seen.shares, where="post", color=each.colour, lw=0.7 * width)
+        else:
+            points = data.times[each.rows] * unit.factor, data.values[each.rows] * scale
+            bars = _error_bars(fit, each, data.values[each.rows]) * scale
+            ax.errorbar(*points, bars, fmt="o", color=each.colour, ms=2 + width, elinewidth=0.6 * width)
+    per_time = f"probability flux (1/{unit.name.removesuffix('s') or 's'})"
+    ax.set(ylabel=per_time if flux else "share of cells", title=_title("Data and fit", names))
+    seen_as: dict[str, Any] = {"lw": 1.1} if _of_cells(fit) else {"marker": "o", "ms": 4, "ls": ""}
+    observed = "observed (Aalen–Johansen)" if _of_cells(fit) else "observed ± 1 standard deviation"
+    model = Line2D([], [], color="black", ls="--" if _of_cells(fit) else "-", label="fitted")
+    _legend(fit, series, ax, Line2D([], [], color="black", label=observed, **seen_as), model)
+    return ax
+
+
+def residuals(
+    fit: Fit, ax: Axes | None = None, *, quantity: str | Sequence[str] = (), conditions: Sequence[int] | None = None
+) -> Axes:
+    """The data less the fit: in standard deviations, or for cells as a share with its pointwise 95% band."""
+    names = _chosen(fit, quantity or quantities(fit))
+    series = _series(fit, names, conditions)
+    ax, unit = _over_time(fit, series, ax)
+    for each in series:
+        if fit.residuals is not None:
+            ax.plot(fit.data.times[each.rows] * unit.factor, fit.residuals[each.rows], "o", color=each.colour, ms=4)
+            continue
+        seen = _incidence(fit, each)
+        times, excess = seen.times * unit.factor, seen.shares - np.interp(seen.times, *_model(fit, each))
+        ax.plot(times, excess, color=each.colour, lw=1.2 if len(series) <= MOST_NAMED else 0.6)
+        opacity = 0.18 * min(1, _MOST_BANDS / len(series))
+        low, high = excess - _Z * seen.errors, excess + _Z * seen.errors
+        ax.fill_between(times, low, high, color=each.colour, alpha=max(opacity, 0.02), lw=0)
+    ax.axhline(0, color="black", lw=0.8)
+    if not _of_cells(fit):
+        ax.axhspan(-_Z, _Z, color=GREY, alpha=0.12, lw=0, zorder=0)
+    reach = max(np.abs(ax.get_ylim()))
+    measure = "share of cells" if _of_cells(fit) else "standard deviations"
+    ax.set(ylim=(-reach, reach), ylabel=measure, title=_title("Data less fit", names))
+    band = "pointwise 95% band" if _of_cells(fit) else "where 95% should lie"
+    _legend(fit, series, ax, Patch(color=GREY, alpha=0.2, lw=0, label=band))
+    return ax
+
+
+def likelihood_profile(fit: Fit, key: str, ax: Axes | None = None) -> Axes:
+    """How far the log-likelihood drops when one key is held and the others are fitted. An arrow is an open end."""
+    keys = [parameter.key for parameter in fit.parameters]
+    if key not in keys:
+        raise InputError(f"{key!r} was not fitted; {suggestion(key, keys)}")
+    ax, found, unit = axes(ax), fit[key], key_unit(key, fit.study.units)
+    values = found.profile[:, 0] * unit.factor
+    drops = np.minimum(fit.log_likelihood - found.profile[:, 1], 100 * _DEEPEST)  # an impossible value has no bottom
+    ax.plot(values, drops, "o-", color=BLUE, ms=3)
+    if values.min() > 0 and values.max() > 8 * values.min():
+        ax.set_xscale("log")
+        log_ticks(ax.xaxis)
+    else:
+        ax.locator_params("x", nbins=5)
+    ax.set(xlim=ax.get_xlim(), ylim=(-0.25, _DEEPEST), ylabel="drop in log-likelihood")
+    ax.set_xlabel(literal(clipped(key)) + f" ({unit.name})" * bool(unit.name))
+    ax.set_title(estimate(found, unit).replace(" (", "\n("), fontsize="medium")
+
+    ax.axhline(DROP, color=GREY, ls="--", lw=1)
+    ends = []
+    for side, end in enumerate((found.lower, found.upper)):
+        ends.append(ax.get_xlim()[side] if end is None else end * unit.factor)
+        if end is None:
+            _open_end(ax, side)
+        else:
+            ax.axvline(ends[-1], color=ORANGE, lw=1.2)
+    ax.axvspan(*ends, color=ORANGE, alpha=0.1, lw=0)
+    if found.determined:
+        ax.plot(found.value * unit.factor, 0, "D", color=ORANGE)
+    return ax
+
+
+def estimate(found: Parameter, unit: Unit) -> str:
+    """In words, which hold no value for a parameter that the data do not determine."""
+    if found.lower is not None and found.upper is not None:
+        return f"{amount(unit, found.value)} (95%: {amount(unit._replace(name=''), found.lower, found.upper)})"
+    if found.lower is not None:
+        return f"not determined (at least {amount(unit, found.lower)})"
+    if found.upper is not None:
+        return f"not determined (at most {amount(unit, found.upper)})"
+    return "not determined (open at both ends)"
+
+
+def quantities(fit: Fit) -> list[str]:
+    """What can be drawn: the curves that were measured, or the outcomes that were seen or should have been."""
+    data = fit.data
+    seen = list(dict.fromkeys(data.quantities.tolist()))
+    if not _of_cells(fit):
+        return seen
+    counts = np.bincount(data.condition, minlength=len(fit.curves))
+    outcomes = [*sorted(fit.study.activations, key=lambda name: name != fit.study.focus), "lost", "exit"]
+    expected = {name: counts @ [curve[f"cumulative_{name}"][-1] for curve in fit.curves] for name in outcomes}
+    return [name for name in outcomes if name in seen or expected[name] >= _EXPECTED] or outcomes[:1]
+
+
+def by_kind(fit: Fit) -> tuple[list[str], list[str]]:
+    """The `quantities` that are shares, and those that are fluxes."""
+    names = quantities(fit)
+    return [name for name in names if not is_flux(fit, name)], [name for name in names if is_flux(fit, name)]
+
+
+def is_flux(fit: Fit, name: str) -> bool:
+    return not _of_cells(fit) and (name in (*fit.study.activations, "lost", "exit") or name.startswith("exit_"))
+
+
+def _of_cells(fit: Fit) -> bool:
+    return fit.data.values is None
+
+
+def _chosen(fit: Fit, quantity: str | Sequence[str]) -> list[str]:
+    names, known = [quantity] if isinstance(quantity, str) else list(quantity), quantities(fit)
+    for name in names:
+        if name not in known:
+            raise InputError(f"the data have no {name!r}; {suggestion(name, known)}", "quantity")
+    return names
+
+
+def _series(fit: Fit, names: list[str], conditions: Sequence[int] | None) -> list[_Series]:
+    data, every = fit.data, range(len(fit.data.conditions))
+    if conditions is not None and not set(conditions) <= set(every):
+        raise InputError(f"must be indices into the data's conditions, from 0 to {every[-1]}", "conditions")
+    found = []
+    for name in names:
+        for index in every if conditions is None else conditions:
+            rows = np.flatnonzero((data.condition == index) & (_of_cells(fit) or data.quantities == name))
+            settings = [_setting(fit, key, data.conditions[index]) for key in _varied(fit)]
+            label = ", ".join([name] * (len(names) > 1 or not settings) + settings)
+            found += [(name, index, rows, label)] * bool(len(rows))
+    if not found:
+        raise InputError(f"none of these has any data of {', '.join(names)}", "conditions")
+    if len(every) == 1:
+        colours = [DISTINCT[quantities(fit).index(name) % len(DISTINCT)] for name, *_ in found]
+    else:
+        colours = [shade for _, shade in shaded(list(range(len(found))))]
+    return [_Series(*each, colour) for each, colour in zip(found, colours, strict=True)]
+
+
+def _varied(fit: Fit) -> list[str]:
+    """The keys that tell the conditions apart."""
+    conditions = fit.data.conditions
+    keys = dict.fromkeys(key for changes in conditions for key in changes)
+    return [key for key in keys if len({str(changes.get(key)) for changes in conditions}) > 1]
+
+
+def _setting(fit: Fit, key: str, changes: dict[str, Any]) -> str:
+    value = changes.get(key, "as in the study")
+    if isinstance(value, Real) and np.isfinite(float(value)):
+        return amount(key_unit(key, fit.study.units), float(value))
+    return str(value)
+
+
+def _model(fit: Fit, series: _Series) -> tuple[Array, Array]:
+    curve = fit.curves[series.condition]
+    return curve["time"], curve["cumulative_" * _of_cells(fit) + series.quantity]
+
+
+def _incidence(fit: Fit, series: _Series) -> Incidence:
+    """From time 0, and with no more steps than can be seen."""
+    found = aalen_johansen(fit.data.times[series.rows], fit.data.quantities[series.rows], series.quantity)
+    shown = spread(len(found.times), _MOST_STEPS)
+    return Incidence(*(np.append(0.0, column[shown]) for column in found))
+
+
+def _error_bars(fit: Fit, series: _Series, values: Array) -> Array:
+    """Below and above each point. A count has Wilson's interval, which does not vanish at a share of 0 or 1."""
+    if fit.data.cells is not None:
+        cells = fit.data.cells[series.rows]
+        shift, half = (0.5 - values) / (cells + 1), np.sqrt(cells * values * (1 - values) + 0.25) / (cells + 1)
+        return np.array([half - shift, half + shift]).clip(0)
+    sd = np.full(len(values), fit.noise[series.quantity]) if fit.data.sd is None else fit.data.sd[series.rows]
+    return np.array([sd, sd])
+
+
+def _over_time(fit: Fit, series: list[_Series], ax: Axes | None) -> tuple[Axes, Unit]:
+    """Time is logarithmic if most observations would otherwise crowd at its start."""
+    times = fit.data.times[np.concatenate([each.rows for each in series])]
+    ax, unit = axes(ax), time_unit(fit.study.units, fit.data.times.max() / 3)
+    first, last = times.min() * unit.factor, times.max() * unit.factor
+    if first > 0 and np.median(times) < times.max() / 20:
+        ax.set(xscale="log", xlim=(max(first, last * 1e-6) / 1.2, last * 1.2))
+        log_ticks(ax.xaxis)
+    else:
+        ax.set_xlim(-0.01 * last, 1.03 * last or 1)
+    ax.set_xlabel(f"time ({unit.name})")
+    return ax, unit
+
+
+def _title(what: str, names: list[str]) -> str:
+    return f"{what}: {literal(clipped(names[0]))}" if len(names) == 1 else what
+
+
+def _legend(fit: Fit, series: list[_Series], ax: Axes, *marks: Line2D | Patch) -> None:
+    """Beside the axes. It names as many curves as can be told apart, and then what the `marks` mean."""
+    named = [series[index] for index in spread(len(series), MOST_NAMED)]
+    heading = [literal(clipped(key)) for key in _varied(fit)]
+    heading = heading[:3] + ["…"] * (len(heading) > 3)
+    heading += [f"({len(named)} of {len(series)} are named)"] * (len(named) < len(series))
+    ax.legend(
+        [*(Patch(color=each.colour) for each in named), *marks],
+        [*(literal(clipped(each.label)) for each in named), *(str(mark.get_label()) for mark in marks)],
+        title="\n".join(heading) or None,
+        title_fontsize="small",
+        fontsize="small",
+        alignment="left",
+        loc="upper left",
+        bbox_to_anchor=(1, 1.05),
+        frameon=False,
+    )
+
+
+def _open_end(ax: Axes, side: int) -> None:
+    """An arrow off the left (0) or right (1) edge, above the line, where the profile is not."""
+    arrow = {"arrowstyle": "-|>", "color": ORANGE, "lw": 1.5}
+    inside = (0.78 if side else 0.22, 0.6)
+    ax.annotate("open", (side, 0.6), inside, "axes fraction", arrowprops=arrow, color=ORANGE, ha="center", va="center")

@@ -1,0 +1,54 @@
+"""A study's keys in the units that a laboratory uses."""
+
+import re
+
+from tcell_fem.model import Units
+from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, RATIO, TIME, Dimension
+from tcell_fem.plot.style import Unit, short
+
+_OWNER = re.compile(r"(circulation\.sites\.[^.]+\.changes\.)?(arms\.[^.]+|circulation\.sites\.[^.]+|[^.]+)\.")
+_DIMENSIONS = {
+    **dict.fromkeys(("binding", "unbinding", "cognate_unbinding", "forward", "backward"), RATE),
+    **dict.fromkeys(("loss", "egress", "entry"), RATE),
+    **dict.fromkeys(("radius", "size", "semi_axes", "lengths", "release"), LENGTH),
+    **dict.fromkeys(("kappa", "patches"), PER_LENGTH),
+    "diffusivity": DIFFUSIVITY,
+    "residence": TIME,
+}
+_USUAL = {  # each with its size in metres and seconds
+    RATE: ("per h", 1 / 3600),
+    LENGTH: ("µm", 1e-6),
+    PER_LENGTH: ("per mm", 1e3),
+    DIFFUSIVITY: ("µm²/min", 1e-12 / 60),
+    TIME: ("h", 3600.0),
+}
+
+
+def dimension_of(key: str) -> Dimension:
+    """Of a dotted key, which may end in an index, a region or a patch. An unknown one counts as a pure number."""
+    name, _, part = _OWNER.sub("", key, count=1).partition(".")
+    if part == "bandwidth":
+        return LENGTH
+    return RATIO if part == "background" else _DIMENSIONS.get(name, RATIO)
+
+
+def key_unit(key: str, units: Units) -> Unit:
+    """It has no name for a pure number."""
+    dimension = dimension_of(key)
+    name, size = _USUAL.get(dimension, ("", 1.0))
+    return Unit(name, units.metres**dimension.length * units.seconds**dimension.time / size)
+
+
+def amount(unit: Unit, *values: float) -> str:
+    """A value, or "low to high" with the digits that tell them apart, and then the unit."""
+    scaled = [value * unit.factor for value in values]
+    texts = [short(value) for value in scaled]
+    for digits in range(4, 10):
+        if len(set(texts)) < len(set(scaled)):
+            texts = [f"{value:.{digits}g}" for value in scaled]
+    return f"{' to '.join(texts)} {unit.name}".rstrip()
+
+
+def clipped(text: str, most: int = 36) -> str:
+    """With its middle left out if it is too long, since both ends of a key tell it from others."""
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
