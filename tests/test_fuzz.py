@@ -21,6 +21,7 @@ from tcell_fem.io.study_file import parse_value
 from tcell_fem.meshing.imported import read_mesh
 from tcell_fem.readers.images.image_file import labels_of, read_image
 from tcell_fem.readers.tables.cell_table import read_cell_table
+from tcell_fem.readers.tables.observations import read_observations
 
 TEMPLATE = (ROOT / "tcell_fem/cli/study.toml").read_text(encoding="utf-8").replace('shape = "ball"', 'shape = "radial"')
 TABLE = 'Position X,Position Y,Position Z,Unit,ID\n1.5,2.5,3.5,µm,1\n"4",5e1,-6,µm,2\n7,8,9,µm,3\n'
@@ -108,6 +109,17 @@ def cell_tables(rng, folder):
             assert np.isfinite(read_cell_table(folder / "cells.csv", "um").positions).all()
 
 
+def data_tables(rng, folder):
+    cells = '"","time","outcome","cells.loss"\n,h,,\n"1",1.5,cognate,2 / day\n"2",3,censored,\n'
+    curves = "Doses\ntime (h);remaining (%);free %;sd;cells.diffusivity [µm²/min]\n1,5;90;NA;2;60\n3;70,5;8;2;18\n"
+    for text in [cells, curves] * 400:
+        (folder / "data.csv").write_bytes(data := mutated(rng, text.encode(rng.choice(["utf-8", "cp1252"]))))
+        with case(data):
+            found = read_observations(folder / "data.csv", BASE)
+            assert len(found.times) and (found.times >= 0).all() and found.condition.max() < len(found.conditions)
+            assert found.values is None or ((found.values >= 0) & (found.values <= 1)).all()
+
+
 def fenics_files(rng, folder):
     files = ROOT / "tests/fixtures/fenics"
     names = ["dolfin_together.xdmf", "dolfin_checkpoint.xdmf", "dolfinx_bricks.xdmf", "domains.xml", "collection.xml"]
@@ -150,7 +162,17 @@ def sweep_axes(rng, folder):
 
 TARGETS = {
     target.__name__: target
-    for target in (formulas, study_files, study_values, circulations, cell_tables, fenics_files, images, sweep_axes)
+    for target in (
+        formulas,
+        study_files,
+        study_values,
+        circulations,
+        cell_tables,
+        data_tables,
+        fenics_files,
+        images,
+        sweep_axes,
+    )
 }
 fates = Counter()
 

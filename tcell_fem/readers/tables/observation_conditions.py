@@ -3,6 +3,7 @@
 import math
 import re
 import tomllib
+from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -61,6 +62,15 @@ def find_conditions(layout: Layout, table: Table, numbers: dict[int, Array], stu
     return conditions._replace(of_row=indices[spelling])
 
 
+def left_empty(layout: Layout, table: Table) -> Iterator[str]:
+    """A note on each key that is empty below a value, where a spreadsheet's user may mean "as above"."""
+    for column in layout.all(SETTING):
+        texts = table.categories(column.place)
+        is_empty = np.array([not text for text in texts.values])[texts.codes]
+        for line in table.lines[1:][is_empty[1:] & ~is_empty[:-1]][:1]:
+            yield f"line {line}: {column.name} is empty, so it has the study's value, and not the one above"
+
+
 def _added(conditions: Conditions, changes: dict[str, Any], study: Study) -> int:
     """A key that is set to the study's own value is not one that is left, since a fit may move the study's."""
     if changes in conditions.changes:
@@ -81,7 +91,7 @@ def _added(conditions: Conditions, changes: dict[str, Any], study: Study) -> int
 def _value(column: Column, text: str, number: float) -> Any:
     if math.isnan(number):
         return _from_text(column, text)
-    if not column.unit:
+    if not column.unit or column.is_pure:
         return number
     if not has_unit(quantity := f"{number!r}".removesuffix(".0") + f" {column.unit}"):
         raise InputError(f"the header's {shown(column.unit)} is not a unit, such as 1/h or um^2/min", column.name)
@@ -97,7 +107,7 @@ def _from_text(column: Column, text: str) -> Any:
         if re.match(r"[1-9]\d{0,2},\d{3}(?!\d)", text):
             raise InputError(f"in {shown(text)}, ',' could mark decimals or thousands; write it without", column.name)
         return pointed
-    if column.unit:
+    if column.unit and not column.is_pure:
         raise InputError(f"{shown(text)} is not a number, so it cannot be in {shown(column.unit)}", column.name)
     if text.startswith("["):
         with suppress(ValueError, RecursionError):

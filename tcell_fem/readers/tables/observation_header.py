@@ -29,9 +29,9 @@ CURVE, SETTING, UNNAMED = "curve", "setting", "unnamed"  # the roles of columns,
 _FORMS = "a data table has `time` and `outcome`, or `time` and curves such as `cumulative_cognate`"
 _OWN_ROLES = (TIME, OUTCOME, SD, CELLS)
 _BRACKETED = re.compile(r"(.*?)[\s,/]*(?:\((.*)\)|\[(.*)\]|(?:\bin )?(%))", re.DOTALL)
-_AFTER_TIME = re.compile(r"time[\s_.,/:-]+(?:in[\s_.]+)?(\w+)\.?", re.IGNORECASE)  # time/h, time_min, R's time..h.
+_AFTER_TIME = re.compile(r"time[\s_.,/:-]+(?:in[\s_.]+)?([^\W\d]+)\.?", re.IGNORECASE)  # time/h, time_min, R's time..h.
 _ROW_INDEX = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # as pandas and R leave it, or name it on reading it back
-_NO_UNIT = ("1", "fraction", "share", "probability")
+_PURE = ("1", "-", "–", "fraction", "share", "probability")  # the ways to say that a number has no dimension
 _TIME_UNIT = re.compile(r"\b(seconds|minutes|hours|days)\b|(\bin |[(\[])(s|min|h|hr|d)\b", re.IGNORECASE)
 
 
@@ -41,9 +41,13 @@ class Column(NamedTuple):
     name: str  # as written, without the unit; or the study's key
     unit: str = ""
 
+    @property
+    def is_pure(self) -> bool:
+        return self.unit.lower() in _PURE
+
     def size(self, dimension: Dimension) -> float | None:
         """Of its unit, in metres and seconds; None if that is not a unit of this dimension."""
-        return _size(self.unit, dimension)
+        return 1.0 if self.is_pure and dimension == quantities.RATIO else _size(self.unit, dimension)
 
 
 class Layout(NamedTuple):
@@ -80,11 +84,12 @@ def find_layout(head: list[str], study: Study) -> Layout:
     _check_roles(layout, study)
     layout = _with_units_row(layout, head)
     for column in layout.all(OUTCOME, CELLS):
-        if column.unit not in ("", "n", "count", "cells"):
-            raise layout.error(f"`{column.name}` takes no unit, but has {shown(column.unit)}; remove that")
-    if not layout.all(TIME)[0].unit and (said := _TIME_UNIT.search("\n".join(head[: line - 1]))):
+        if column.unit.lower() not in ("", "n", "count", "cells", *_PURE):
+            raise InputError(f"line {layout.header.line}: `{column.name}` has no unit; remove {shown(column.unit)}")
+    remarks = "\n".join([*head[: line - 1], *(text for text in head[line:] if text.startswith(COMMENT))])
+    if not layout.all(TIME)[0].unit and (said := _TIME_UNIT.search(remarks)):
         layout.notes.append(
-            f"the text above the header says {shown(said[0].strip('(['))}, but times were read in the study's unit of "
+            f"a title or a comment says {shown(said[0].strip('(['))}, but times were read in the study's unit of "
             f"{study.units.time}; a header such as `time (h)` gives another"
         )
     return layout
@@ -142,10 +147,10 @@ def _column(place: int, written: str) -> Column:
 def _unit(text: str) -> str:
     """As a study would have it after a number."""
     text = text.strip()
-    if is_gap(text) or text.lower() in _NO_UNIT:
+    if is_gap(text) and text not in _PURE:
         return ""
     text = re.sub(r"^(1 ?/|per\b) ?", "/ ", text.removeprefix("in ").replace("−", "-"), flags=re.IGNORECASE)
-    return re.sub(r"(?<=[^\W\d])(-?\d)\b", r"^\1", text)  # h-1, um2
+    return re.sub(r"(?<=[^\W\d])(-\d|[23])\b", r"^\1", text)  # h-1, um2
 
 
 def _size(unit: str, dimension: Dimension) -> float | None:
@@ -195,10 +200,11 @@ def _with_units_row(layout: Layout, head: list[str]) -> Layout:
             del fields[0]
         units = [_unit(re.sub(r"^[(\[](.*)[)\]]$", r"\1", field.strip())) for field in fields]
         of_time = units[time] if time < len(units) else ""
-        has_values = any(re.match(r"\s*[-+.]?\d", field) for field in (*fields[time : time + 1], *units))
+        has_values = any(re.match(r"[-+.]?\d", unit) for unit in (of_time, *set(units).difference(_PURE)))
         if not has_values and (_size(of_time, quantities.TIME) if of_time else any(map(_is_unit, units))):
             columns = [_in_unit(*pair, line) for pair in zip_longest(layout.columns, units[: len(layout.columns)])]
-            return layout._replace(header=layout.header._replace(line=end), columns=columns)
+            notes = [f"the comment on line {line} was read as a row of units"] * is_comment
+            return layout._replace(notes=notes, header=layout.header._replace(line=end), columns=columns)
         if not is_comment and any(field.strip(" -=_") for field in row):
             break
     return layout
@@ -210,7 +216,7 @@ def _is_unit(text: str) -> bool:
 
 
 def _in_unit(column: Column, unit: str | None, line: int) -> Column:
-    if not unit or column.role in (UNNAMED, OUTCOME):
+    if not unit or column.role == UNNAMED:
         return column
     if column.unit not in ("", unit):
         raise InputError(

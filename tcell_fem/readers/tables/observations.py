@@ -12,7 +12,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.model import Study, Units, quantities
 from tcell_fem.model.observations import CENSORED, REMAINING, Observations
 from tcell_fem.model.section import suggestion
-from tcell_fem.readers.tables.observation_conditions import Conditions, check_keys, find_conditions
+from tcell_fem.readers.tables.observation_conditions import Conditions, check_keys, find_conditions, left_empty
 from tcell_fem.readers.tables.observation_curves import find_curves, read_points, refuse
 from tcell_fem.readers.tables.observation_header import (
     CURVE,
@@ -79,7 +79,10 @@ def _observations(sheet: Sheet, study: Study, source: str) -> Observations:
     layout = find_layout(sheet.head, study)
     check_keys(layout)
     table, numbers = _read(sheet, layout, study)
-    lines, notes = table.lines, layout.notes + table.notes
+    lines, notes = (
+        table.lines,
+        [*layout.notes, *table.notes, *_check_unnamed(layout, table), *left_empty(layout, table)],
+    )
     times = _times(layout, numbers, lines, study.units)
     conditions = find_conditions(layout, table, numbers, study)
     changes = tuple(conditions.changes)
@@ -98,7 +101,7 @@ def _observations(sheet: Sheet, study: Study, source: str) -> Observations:
 def _read(sheet: Sheet, layout: Layout, study: Study) -> tuple[Table, dict[int, Array]]:
     """With the numbers of each column, by its place. They are NaN where there is a gap, or a setting is text."""
     numeric = [column.place for column in layout.all(TIME) + layout.all(CURVE, SD, CELLS, SETTING)]
-    textual = [column.place for column in layout.all(OUTCOME, SETTING, UNNAMED) if column.place or column.name]
+    textual = [column.place for column in layout.all(OUTCOME, SETTING, UNNAMED)]
     table = Table(sheet.text(), layout.header, numeric, textual, max_rows=MAX_ROWS, has_ids=False)
     if not len(table.lines):
         raise layout.error("there are no rows below this header; export the table again")
@@ -111,17 +114,21 @@ def _read(sheet: Sheet, layout: Layout, study: Study) -> tuple[Table, dict[int, 
             raise unknown_column(layout, column, curves_of(study))
         return False
 
-    _check_unnamed(layout, table)
     numbers = table.numbers(np.ones(len(table.lines), dtype=bool), excused)
     return table, dict(zip(numeric, numbers.T, strict=True))
 
 
-def _check_unnamed(layout: Layout, table: Table) -> None:
-    """Before the named columns, one without a name is an index of the rows."""
+def _check_unnamed(layout: Layout, table: Table) -> list[str]:
+    """Before the named columns, one without a name is an index of the rows; with a note if its values repeat."""
     first = next(column.place for column in layout.columns if column.role != UNNAMED)
-    for column in layout.all(UNNAMED):
-        if column.place > first and any(table.categories(column.place).values):
-            raise layout.error(f"column {column.place + 1} has values but no name; name it or delete it")
+    notes = []
+    for place in (column.place for column in layout.all(UNNAMED)):
+        texts = table.categories(place).values
+        if any(texts) and place > first:
+            raise layout.error(f"column {place + 1} has values but no name; name it or delete it")
+        if any(texts) and len(texts) < len(table.lines):
+            notes.append(f"column {place + 1} has no name and was passed over; if it sets a study key, name it so")
+    return notes
 
 
 def _times(layout: Layout, numbers: dict[int, Array], lines: Array, units: Units) -> Array:
