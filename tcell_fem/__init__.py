@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from tcell_fem.analysis.statistics import statistics
     from tcell_fem.analysis.verify import Verification, verify
     from tcell_fem.api import run, save_result, sweep
+    from tcell_fem.ensembles.results import Fit, Uncertainty
     from tcell_fem.ensembles.sweep import Sweep
+    from tcell_fem.inference import fit, uncertainty
     from tcell_fem.io.result_folder import load_result
     from tcell_fem.io.study_file import load
     from tcell_fem.model import (
@@ -49,6 +51,8 @@ _HOMES = {
     "ensembles.sweep": "Sweep",
     "analysis.verify": "Verification verify",
     "api": "run save_result sweep",
+    "inference": "fit uncertainty",
+    "ensembles.results": "Fit Uncertainty",
     "io.result_folder": "load_result",
     "io.study_file": "load",
 }
@@ -60,6 +64,7 @@ __all__ = [
     "Cells",
     "Circulation",
     "Fields",
+    "Fit",
     "Geometry",
     "InputError",
     "Kinetics",
@@ -73,9 +78,11 @@ __all__ = [
     "Study",
     "StudyWarning",
     "Sweep",
+    "Uncertainty",
     "Units",
     "Verification",
     "__version__",
+    "fit",
     "load",
     "load_result",
     "plot",
@@ -86,6 +93,7 @@ __all__ = [
     "simulate",
     "statistics",
     "sweep",
+    "uncertainty",
     "verify",
 ]
 

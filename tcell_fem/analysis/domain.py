@@ -69,10 +69,14 @@ def naming(site: str) -> Iterator[None]:
         raise (error if site == NODE else InputError(error.message, site_key(site, error.key))) from None
 
 
-def prepare_all(study: Study, *, evolving: bool = False) -> dict[str, Domain]:
-    """The domain of each node. Those that can share one do."""
+def require_study(study: object) -> None:
     if not isinstance(study, Study):
         raise InputError(f"expected a Study, not {type(study).__name__}; read a study file with tcell_fem.load(path)")
+
+
+def prepare_all(study: Study, *, evolving: bool = False) -> dict[str, Domain]:
+    """The domain of each node. Those that can share one do."""
+    require_study(study)
     domains, nodes = dict[str, Domain](), study.nodes
     for name, node in nodes.items():
         with naming(name):

@@ -1,7 +1,6 @@
 """The main job: every field stepped in time, from the release until the search is over."""
 
 import math
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,14 +10,14 @@ import numpy as np
 from tcell_fem.analysis.adapt import Solution, remedy
 from tcell_fem.analysis.arrival import causal, too_early
 from tcell_fem.analysis.checks import check_maps
+from tcell_fem.analysis.columns import flux_columns
 from tcell_fem.analysis.domain import prepare_all
-from tcell_fem.analysis.fields import Store, stage_names
+from tcell_fem.analysis.fields import Store
 from tcell_fem.analysis.first_of import FIRST_OF, firsts_of
 from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.analysis.recorder import Recorder, check_size
 from tcell_fem.analysis.results import FirstOf, NodeFields, Passage, Result, Statistics, Stepping
 from tcell_fem.analysis.sensitivity import elasticities
-from tcell_fem.analysis.sites import occupancy
 from tcell_fem.analysis.statistics import announce, summarise
 from tcell_fem.analysis.steering import steered
 from tcell_fem.analysis.trial import Trial, Trials, expected_moments, stepped
@@ -27,9 +26,7 @@ from tcell_fem.model import Study
 from tcell_fem.model.circulation import NODE
 from tcell_fem.solvers.basis import Basis
 from tcell_fem.solvers.body import Body
-from tcell_fem.solvers.dynamics import fields_by_site
 from tcell_fem.solvers.history import History
-from tcell_fem.solvers.implicit import arm_rows
 from tcell_fem.solvers.stepper import evolve
 from tcell_fem.threads import serial_blas
 
@@ -58,7 +55,8 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         firsts = firsts_of(study, stationary.outcomes[study.focus], solution.onsets, history, step)
         sensitivity = elasticities(study, solution)
 
-    flux = _columns(study, body, history, stationary, trial.arrivals)
+    times, *records = history.table(-(-TABLE_ROWS // len(history.fluxes)))
+    flux = flux_columns(study, body, times, *causal(body.rates, trial.arrivals, times, *records))
     accounted = flux["free"] + flux["bound"] + sum(flux[f"cumulative_{name}"] for name in stationary.outcomes)
     by_stepping = [history.first_of(output) for output in range(len(expected))]
     stepping = Stepping(
@@ -121,32 +119,6 @@ def _recorded(
         progress(index / len(run.states))
     progress(1.0)
     return run.history
-
-
-def _columns(study: Study, body: Body, history: History, stationary: Statistics, arrivals: Array) -> dict[str, Array]:
-    """The cells are summed over the nodes. Those in the blood and in organs count as free."""
-    times, fluxes, cumulative, cells = history.table(-(-TABLE_ROWS // len(history.fluxes)))
-    fluxes, cumulative, cells = causal(body.rates, arrivals, times, fluxes, cumulative, cells)
-    outcomes = sorted(enumerate(stationary.outcomes), key=lambda outcome: outcome[1] != study.focus)
-    stages, by_site = (
-        defaultdict[str, Array](lambda: np.zeros(len(times))),
-        [cells.T[own] for own in fields_by_site(body)],
-    )
-    for node, system, fields in zip(study.nodes.values(), body.nodes, by_site, strict=False):
-        for arm, rows in zip(node.all_arms, arm_rows(system), strict=True):
-            reached = fields[rows.stages]
-            for stage, name in enumerate(stage_names(arm)[: arm.stages - arm.activates]):
-                stages[f"bound_{name}"] += reached[stage] if stage < len(reached) else 0
-    return {
-        "time": times,
-        **{name: fluxes[:, i] for i, name in outcomes},
-        **{f"cumulative_{name}": cumulative[:, i] for i, name in outcomes},
-        "free": np.sum([fields[0] for fields in by_site], axis=0),
-        "bound": sum(stages.values(), np.zeros(len(times))),
-        **stages,
-        **{f"exit_{name}": fluxes[:, i] for i, name in enumerate(stationary.exit_by_patch, start=len(outcomes))},
-        **occupancy(body, cells),
-    }
 
 
 def _checks(stationary: Statistics, stepping: Stepping) -> list[str]:

@@ -26,6 +26,7 @@ from tcell_fem.fem.system import DIFFUSION, System
 from tcell_fem.fem.terms import Term
 from tcell_fem.model import Study
 from tcell_fem.solvers.basis import Basis
+from tcell_fem.solvers.history import History
 from tcell_fem.solvers.moments import Moments
 from tcell_fem.solvers.projection import frequencies, project
 from tcell_fem.solvers.stepper import evolve
@@ -44,19 +45,22 @@ class Trial(NamedTuple):
     arrivals: Array
     snapshots: list[tuple[Snapshot, ...]]  # by node
     flux_error: dict[str, float | None]
+    richer: History | None = None  # with elements of the next degree
 
 
 class Trials:
     """An `Examiner`. The first mesh that it is shown decides the default times of the snapshots."""
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, until: float = 0.0, known: Sequence[Basis | None] = ()) -> None:
+        """It steps at least `until` then, and extends any of the `known` bases that are of its meshes."""
+        self.until, self.known = until, known
         self.study, self.times = study, None if study.output.times is None else sorted(set(study.output.times))
 
     def __call__(self, solution: Solution, meshes: Meshes) -> Findings[Trial]:
         study, nodes, body, expected = self.study, solution.nodes, solution.body, expected_moments(solution)
         times = self.times = _default_times(solution, expected) if self.times is None else self.times
         try:
-            bases = _bases(solution, times)
+            bases = bases_for(solution, times, self.known)
         except SolverError:
             if study.solver.method == "projected":
                 raise
@@ -65,7 +69,7 @@ class Trials:
             return Findings(Trial(times, [None] * len(nodes), None, never, [()] * len(nodes), {}), (), notes)
 
         log.info("Stepping in time")
-        step = partial(evolve, expected=expected, rtol=study.solver.rtol, stops=times)
+        step = partial(evolve, expected=expected, rtol=study.solver.rtol, stops=times, until=self.until)
         for_all = partial(step, searchers=max(study.output.searchers, default=1))
         own = Evolution.of(list(map(stepped, nodes, bases)), body.blood, for_all)
         next_degrees = [NextDegree(meshes.estimator(node), node.system.rates) for node in nodes]
@@ -78,7 +82,7 @@ class Trials:
         fluxes = check_fluxes(study, solution, meshes, errors)
         parts = zip(nodes, next_degrees, own.nodes, richer.nodes, strict=True)
         snapshots = by_node([check_snapshots(solution, node, n, times, *runs) for node, n, *runs in parts], solution)
-        trial = Trial(times, bases, own, errors.arrivals, snapshots.found, fluxes.found)
+        trial = Trial(times, bases, own, errors.arrivals, snapshots.found, fluxes.found, richer.history)
         return Findings(trial, chain(fluxes.targets, snapshots.targets), [*fluxes.notes, *snapshots.notes])
 
 
@@ -95,9 +99,10 @@ def expected_moments(solution: Solution) -> list[Moments]:
     return [Moments(each.probability, each.mean_time, each.std_time) for each in outcomes]
 
 
-def _bases(solution: Solution, times: Sequence[float]) -> list[Basis | None]:
+def bases_for(solution: Solution, times: Sequence[float], known: Sequence[Basis | None]) -> list[Basis | None]:
     """By node. Those on one mesh extend one basis."""
-    bases, shared = list[Basis | None](), dict[int, Basis]()
+    bases = list[Basis | None]()
+    shared = {n.mesh: basis for n in solution.nodes for basis in known if basis and basis.full is n.system.operators}
     onsets, expected = {onset.shift for onset in solution.onsets.values()}, expected_moments(solution)
     for node, visit in zip(solution.nodes, solution.search.visits, strict=True):
         if node.system.operators.is_large or node.study.solver.method == "projected":
@@ -107,8 +112,9 @@ def _bases(solution: Solution, times: Sequence[float]) -> list[Basis | None]:
                 means = (moments.mean_time or math.inf for moments in expected)
                 first = min(*filter(None, times), min(means) / 100, _time_to_exit(node))
                 first = min(first, visit.scale / 100) if solution.body.blood else first
-            known = shared.get(node.mesh)
-            shared[node.mesh] = project(node.system, visit, rtol, first=first, onsets=onsets, shared=known)
+            shared[node.mesh] = project(
+                node.system, visit, rtol, first=first, onsets=onsets, shared=shared.get(node.mesh)
+            )
         bases.append(shared.get(node.mesh))
     return bases
 

@@ -18,6 +18,9 @@ Settings = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Change a study key; with no value, remove it. Repeatable."),
 ]
+Jobs = Annotated[int, typer.Option("--jobs", min=1, max=256, metavar="N", help="Local worker processes.")]
+Scheduler = Annotated[str | None, typer.Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to run on.")]
+Seed = Annotated[int, typer.Option("--seed", metavar="N", help="Of the quasi-random points.")]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON document, and nothing else, on stdout.")]
 
 
@@ -133,8 +136,8 @@ def sweep(
     out: Annotated[
         Path, typer.Option(metavar="FILE.csv", help="The table; run again to resume it. A .png goes beside it.")
     ],
-    jobs: Annotated[int, typer.Option(min=1, max=256, metavar="N", help="Local worker processes.")] = 1,
-    scheduler: Annotated[str | None, typer.Option(metavar="ADDRESS", help="A Dask scheduler to run on.")] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
     settings: Settings = None,
     as_json: Json = False,
 ) -> None:
@@ -154,6 +157,62 @@ def sweep(
     )
     if result.failures == len(result):
         raise typer.Exit(FAILURE)
+
+
+@app.command()
+def fit(
+    study: StudyFile,
+    data: Annotated[Path, typer.Option(metavar="FILE", help="A table of cells, or of curves.")],
+    free: Annotated[
+        list[str], typer.Option(metavar="KEY[=LOW:HIGH]", help="A key to fit, with any bounds. Repeatable.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="A folder for the fitted study and a page.")] = None,
+    sheet: Annotated[str | None, typer.Option(metavar="NAME", help="Of a workbook that has several.")] = None,
+    seed: Seed = 0,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """Fit keys to data by maximum likelihood, with 95% intervals."""
+    from tcell_fem.cli.vary import parse_ends
+
+    with reporting(study), progress_bar():
+        loaded, keys = read_study(study, settings), parse_ends(free, "--free")
+        result = tcell_fem.fit(loaded, data, keys, out=out, sheet=sheet, seed=seed)
+    if not as_json:
+        _display().inference(result)
+    _finish(as_json, result.to_dict(), _saved(out, "fit.html", "the fitted study and the figures"))
+
+
+@app.command()
+def uncertainty(
+    study: StudyFile,
+    ranges: Annotated[
+        list[str], typer.Option("--range", metavar="KEY=LOW:HIGH[:log]", help="An uncertain key. Repeatable.")
+    ],
+    samples: Annotated[
+        int | None, typer.Option(metavar="N", help="At least this many solves. By default, enough for about 1%.")
+    ] = None,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="A folder for the samples and a page; run again to resume.")
+    ] = None,
+    jobs: Jobs = 1,
+    scheduler: Scheduler = None,
+    seed: Seed = 0,
+    settings: Settings = None,
+    as_json: Json = False,
+) -> None:
+    """How far the answer moves over ranges of keys, and which keys move it."""
+    from tcell_fem.cli.executors import executor
+    from tcell_fem.cli.vary import parse_ends
+
+    with reporting(study), progress_bar() as progress:
+        loaded, ends = read_study(study, settings), parse_ends(ranges, "--range")
+        with executor(jobs, scheduler) as pool:
+            options: dict[str, Any] = {"samples": samples, "out": out, "progress": progress, "seed": seed}
+            result = tcell_fem.uncertainty(loaded, ends, executor=pool, **options)
+    if not as_json:
+        _display().inference(result)
+    _finish(as_json, result.to_dict(), _saved(out, "uncertainty.html", "the band around J*(t) and the figures"))
 
 
 @app.command()
@@ -209,6 +268,10 @@ def report(
     with reporting(), progress_bar():
         write_pictures(tcell_fem.load_result(folder), folder)
     _finish(as_json, {"report": str(folder / "report.html")}, f"Wrote {folder / 'report.html'}")
+
+
+def _saved(out: Path | None, page: str, content: str) -> str:
+    return f"Saved in {out}; open {out / page}" if out else f"Add --out DIR for {content}."
 
 
 def _display() -> Any:

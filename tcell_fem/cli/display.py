@@ -1,7 +1,7 @@
 """Results as short tables in the terminal."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich import box
 from rich.console import Console
@@ -12,6 +12,9 @@ from tcell_fem.analysis.results import Result, Statistics, with_error
 from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.cli.messages import printable
 from tcell_fem.model import Units
+
+if TYPE_CHECKING:
+    from tcell_fem.ensembles.results import Fit, Uncertainty
 
 _BAR = 12  # characters on each side of a bar's axis
 
@@ -42,6 +45,12 @@ def statistics(result: Statistics) -> None:
     if isinstance(result, Result):
         stepping = result.stepping
         print(f"{stepping.steps} steps of the {stepping.method} system; mass balances to {stepping.mass_defect:.0e}.")
+
+
+def inference(result: "Fit | Uncertainty") -> None:
+    for head, *rows in result.tables():
+        table(head, rows)
+    print(printable(result.caption))
 
 
 def sensitivity(result: Sensitivity) -> None:

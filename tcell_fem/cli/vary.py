@@ -1,4 +1,4 @@
-"""The `--vary` option of a sweep."""
+"""The options that give values of a key: `--vary` of a sweep, `--free` of a fit, and `--range`."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,7 @@ import numpy as np
 from tcell_fem.ensembles.sweep import MAX_POINTS
 from tcell_fem.errors import InputError
 from tcell_fem.io.study_file import anchored, parse_value
+from tcell_fem.model.quantities import has_unit
 
 _END = r"([-+]?+(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?\d++)?+)\s*+([^:]*+)"  # a number and its unit
 _USAGE = "--vary takes key=start:stop:count, key=start:stop:count:log or key=a,b,c"
@@ -27,6 +28,28 @@ def parse_axes(options: list[str], folder: Path) -> dict[str, list[Any]]:
         values = _range(key, text) if is_range else [parse_value(item) for item in _items(key, text)]
         axes[key] = [anchored(value, folder, key) for value in values]
     return axes
+
+
+def parse_ends(options: list[str], flag: str) -> dict[str, Any]:
+    """By key: its two ends, and then "log" if a `--range` says so. A `--free` key needs none."""
+    found: dict[str, Any] = {}
+    for option in options:
+        key, equals, text = (part.strip() for part in option.partition("="))
+        ends = [part.strip() for part in text.split(":")]
+        sound = len(ends) >= 2 and all(ends) and ends[2:] in ([], ["log"] * (flag == "--range"))
+        if not key or not (sound or (flag == "--free" and not equals)):
+            usage = "key, or key=low:high" if flag == "--free" else "key=low:high, or key=low:high:log"
+            raise InputError(f"{flag} takes {usage}, not {option[:200]!r}")
+        if key in found:
+            raise InputError(f"is given to {flag} twice", key)
+        found[key] = [*map(parse_value, ends[:2]), *ends[2:]] if equals else None
+        if (
+            equals
+            and 0 not in found[key]
+            and len({isinstance(end, str) and has_unit(end) for end in found[key][:2]}) > 1
+        ):
+            raise InputError(f"has a unit on one end of {text!r} but not on the other; give it to both", key)
+    return found
 
 
 def _range(key: str, text: str) -> list[Any]:

@@ -63,8 +63,12 @@ class Fit(Tabulated):
             rows.append([each.key, value if each.determined else "not determined", *ends])
         return [rows]
 
+    @property
+    def caption(self) -> str:
+        return f"Log-likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}. {_in_units(self.study)}"
+
     def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
-        return self.tables(), [_in_units(self.study), *self.warnings]
+        return self.tables(), [self.caption, *self.warnings]
 
 
 @dataclass(frozen=True)
@@ -145,8 +149,12 @@ class Uncertainty(Tabulated):
                     tables.append([[f"variance of {outcome}.{key}", "alone", "with interactions"], *rows])
         return [spreads, *tables]
 
+    @property
+    def caption(self) -> str:
+        return f"From {len(self):,} samples; ± is the standard error of sampling. {_in_units(self.study)}"
+
     def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
-        return self.tables(), [f"From {len(self):,} samples. {_in_units(self.study)}", *self.warnings]
+        return self.tables(), [self.caption, *self.warnings]
 
 
 def _in_units(study: Study) -> str:

@@ -9,7 +9,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from tcell_fem.ensembles.sweep import TRIED_POINTS, Grid
+from tcell_fem.ensembles.design import Design
+from tcell_fem.ensembles.sweep import TRIED_POINTS
 from tcell_fem.errors import InputError
 from tcell_fem.io import probes
 from tcell_fem.meshing.imported import read_geometry
@@ -32,7 +33,8 @@ class Fingerprints:
     Files count by their content, so that a study can move with them.
     """
 
-    def __init__(self, grid: Grid) -> None:
+    def __init__(self, grid: Design, drawn: str = "") -> None:
+        """`drawn` says how the points were, if they are samples."""
         self.grid, self._digest, self._mesh = grid, cache(_digest), cache(partial(probes.mesh_of, grid.study))
         self._sources: dict[Path, list[Path]] = {}  # all that is read for each file that a study names
         self._common = self._read(grid.study, grid.study.files)
@@ -46,7 +48,7 @@ class Fingerprints:
         self._tag_sources = self._read_tags()
         read = [*self._sources.values(), *self._tag_sources.values()]
         self._known = {path: self._digest(path) for files in read for path in files}
-        self._identity = self._json(grid.study, self._sources.__getitem__, sort_keys=True, closely=True)
+        self._identity = self._json(grid.study, self._sources.__getitem__, sort_keys=True, closely=True) + drawn
         self._functions = {
             (axis, index): self._json(value, _first_sources, closely=True)
             for axis, values in enumerate(grid.axes.values())
@@ -95,7 +97,7 @@ class Fingerprints:
     def _read_tags(self) -> dict[tuple[int, ...], list[Path]]:
         """What is read for each geometry whose tags may be in other files, which depends on its keys together."""
         sources: dict[tuple[int, ...], list[Path]] = {}
-        for place in range(self.grid.size):
+        for place in range(max(self.grid.size, 1)):
             if (choice := self._geometry_at(place)) not in sources:
                 with suppress(InputError):
                     geometries = [node.geometry for node in self.grid.study_at(place).nodes.values()]
@@ -174,7 +176,7 @@ def _first_sources(path: Path) -> list[Path]:
     return [file for file in dict.fromkeys([path, companion]) if file.is_file()]
 
 
-def _first_varied(grid: Grid) -> Iterator[Path]:
+def _first_varied(grid: Design) -> Iterator[Path]:
     for key, values in grid.axes.items():
         names_file = key.endswith((".file", ".hull", ".cells"))
         for value in values:

@@ -49,8 +49,10 @@ PICTURES = (
 )
 FILES = (SUMMARY, FLUX, xdmf.HEAVY, xdmf.LIGHT, *PICTURES)
 SENSITIVITY_FILES = ("sensitivity.json", "sensitivity.png", "maps.png", xdmf.HEAVY, xdmf.LIGHT)
-# What file managers leave in any folder that they show.
-_LITTER = re.compile(r"\.DS_Store|\._.+|(eh)?thumbs\.db|desktop\.ini|\.directory|.+:Zone\.Identifier", re.IGNORECASE)
+# What file managers leave in any folder that they show, and what a killed write leaves.
+_LITTER = re.compile(
+    r"\.DS_Store|\._.+|(eh)?thumbs\.db|desktop\.ini|\.directory|.+:Zone\.Identifier|\..+\.partial-\w{8}", re.IGNORECASE
+)
 
 
 @contextmanager
@@ -58,7 +60,7 @@ def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
     """An empty folder to fill, which takes the place of `folder` if all goes well."""
     folder = folder.resolve()
     atomic.restore(folder)
-    _check_replaceable(folder, files)
+    check_replaceable(folder, files)
     scratch = atomic.scratch_beside(folder)
     for other in folder.parent.glob(glob.escape(scratch.name[:-8]) + "*"):
         warnings.warn(
@@ -71,7 +73,7 @@ def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
         for file in scratch.iterdir():
             atomic.flush(file)
         try:
-            _check_replaceable(folder, files)  # files may have come during the run
+            check_replaceable(folder, files)  # files may have come during the run
             atomic.swap_in(scratch, folder)
         except (InputError, OSError) as error:  # the result is too good to throw away
             kept = scratch.rename(folder.with_name(f"{folder.name}-{scratch.name[-8:]}"))
@@ -164,12 +166,13 @@ def _files_of_copies(folder: Path) -> list[str]:
         return []
 
 
-def _check_replaceable(folder: Path, files: tuple[str, ...]) -> None:
+def check_replaceable(folder: Path, files: tuple[str, ...], in_place: bool = False) -> None:
+    """It may hold only these files, or none. They are replaced with the whole folder, or else `in_place`."""
     if not folder.exists():
         return
     if not folder.is_dir():
         raise InputError(f"{folder} is a file; name a new folder for the result")
-    if folder == Path.cwd().resolve() or os.path.ismount(folder):
+    if not in_place and (folder == Path.cwd().resolve() or os.path.ismount(folder)):
         raise InputError(
             f"{folder} is the working directory or a mount point, and cannot be replaced; name a folder in it"
         )

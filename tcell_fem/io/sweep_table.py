@@ -13,7 +13,7 @@ import numpy as np
 
 from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.ensembles.batch import Row
-from tcell_fem.ensembles.sweep import Grid
+from tcell_fem.ensembles.design import Design
 from tcell_fem.errors import InputError
 from tcell_fem.io.fingerprint import STAMP, Fingerprints
 from tcell_fem.io.spreadsheet import WHOLE_DIGITS, Column, Shown, guarded, lines_of, rounded_cells, shown
@@ -35,11 +35,13 @@ class _Saved(NamedTuple):
 class SweepTable:
     """The last column, `study`, holds each row's stamp. Nothing is written until every row is accounted for."""
 
-    def __init__(self, path: Path, grid: Grid) -> None:
+    def __init__(self, path: Path, grid: Design, labels: list[str] | None = None, drawn: str = "") -> None:
+        """`labels` name the columns that tell the points apart; by default, the grid's keys."""
         self.path, self.grid, self.results = path, grid, grid.columns
-        self.header = [*grid.axes, *self.results, "error", "warning", "study"]
+        self._labels = labels or list(grid.axes)
+        self.header = [*self._labels, *self.results, "error", "warning", "study"]
         self.notes: list[str] = []  # what the user should know of the rows that were there
-        self._prints = Fingerprints(grid)
+        self._prints = Fingerprints(grid, drawn)
         self._columns = [Column(self._texts(values)) for values in grid.axes.values()]
         self._saved: dict[int, _Saved] = {}
         self._read()
@@ -128,7 +130,7 @@ class SweepTable:
         return [line for line in lines if not line[-3]]
 
     def _read(self) -> None:
-        lines, keys = self._lines(), len(self._columns)
+        lines, keys = self._lines(), len(self._labels)
         mark = max(".,", key=lambda mark: sum(mark in cell for line in lines[:1000] for cell in line[keys:-3]))
         rows = [self._numbers(line, mark) for line in lines]
         varied = (shown(cell, mark) for cell in {cell for line in lines for cell in line[:keys]})
@@ -154,7 +156,7 @@ class SweepTable:
 
     def _numbers(self, line: list[str], mark: str) -> dict[str, Shown]:
         numbers = {}
-        for name, cell in zip(self.results, line[len(self._columns) : -3], strict=True):
+        for name, cell in zip(self.results, line[len(self._labels) : -3], strict=True):
             if number := shown(cell, mark):
                 numbers[name] = number
             elif cell in ("inf", "-inf", "nan"):

@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 
 class Response(NamedTuple):
-    """What becomes of one binding event, as Laplace transforms at one shift s."""
+    """What becomes of one binding event, as Laplace transforms at a shift s, or at an array of them."""
 
     kept: Any  # ℓ(s), the part that does not return
     activated: Any  # φ(s)
+    stages: Sequence[Any] = ()  # the chance to be in each
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Chain:
         for up, down, out in zip(self.up[::-1], self.down[::-1], self.out[::-1], strict=True):
             leak = shift + out + up * escape
             pivots.append(leak + down)
-            escape = leak / pivots[-1] if pivots[-1] else 0.0
+            escape = leak / (pivots[-1] + (pivots[-1] == 0))  # a stage that is never left has none
         return pivots[::-1]
 
     def solve(self, pivots: Sequence[Any], source: Sequence[Any]) -> list[Any]:
@@ -54,11 +55,11 @@ class Chain:
             return Response(1.0, 1.0)
         u = self.solve(self.pivots(shift), self._first_stage())
         activated = self.up[-1] * u[-1]
-        return Response(activated + shift * sum(u), activated)
+        return Response(activated + shift * sum(u), activated, u)
 
     def series(self, shift: float, scale: float, terms: int) -> tuple[list[float], list[float]]:
         """Taylor coefficients of ℓ and φ about `shift`, in powers of σ = (shift − s)·scale."""
-        kept, activated = ([value] + [0.0] * (terms - 1) for value in self.response(shift))
+        kept, activated = ([value] + [0.0] * (terms - 1) for value in self.response(shift)[:2])
         if self:
             pivots = self.pivots(shift)
             u = self.solve(pivots, self._first_stage())

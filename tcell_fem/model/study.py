@@ -138,7 +138,7 @@ class Study(Section):
         """With the values that its copy of the node has: bare numbers, and whole paths."""
         if site.changes is None:
             return site
-        return site.model_copy(update={"changes": {key: _at(self._nodes[site.name], key) for key in site.changes}})
+        return site.model_copy(update={"changes": {key: value_at(self._nodes[site.name], key) for key in site.changes}})
 
     def _data_fields(self) -> list[DataField]:
         if self.circulation:
@@ -207,7 +207,7 @@ def _index(entries: Sequence[Any], name: str, key: str) -> int:
     return (names + indices).index(name) % len(entries)
 
 
-def _at(node: Any, key: str) -> Any:
+def value_at(node: Any, key: str) -> Any:
     """The value of a dotted key; or "", which stands for one that is removed."""
     for name in key.split("."):
         node = node[_index(node, name, key)] if isinstance(node, tuple) else _entries(node).get(name)

@@ -10,7 +10,7 @@ and an outcome's flux is B Σ e_i J_i. So each node is solved for one visit, how
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,10 +49,10 @@ class Blood(NamedTuple):
     def into_organs(self) -> Array:
         return self.entries[len(self.entries) - len(self.residences) :]
 
-    def leaving(self, shift: float, kept: Array) -> float:
-        """1 / B(s), given 1 − E(s) for each node."""
-        waits = shift * self.residences
-        return float(shift + self.loss + self.into_nodes @ kept + self.into_organs @ (waits / (1 + waits)))
+    def leaving(self, shift: Any, kept: Array) -> Any:
+        """1 / B(s), given 1 − E(s) for each node; at one shift, or along a last axis of them."""
+        waits = np.multiply.outer(self.residences, shift)
+        return shift + self.loss + self.into_nodes @ kept + self.into_organs @ (waits / (1 + waits))
 
 
 class Body(NamedTuple):

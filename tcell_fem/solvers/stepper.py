@@ -55,11 +55,12 @@ def evolve(
     rtol: float,
     *,
     stops: Sequence[float] = (),
+    until: float = 0.0,
     searchers: int = 1,
     at_stop: Callable[[float, list[Array], Array], None] = lambda time, states, reached: None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> History:
-    """Step until what is left cannot move the moments, and on to the last of `stops`, each of which is hit exactly.
+    """Step until what is left cannot move the moments, and past `until` and the `stops`, which are hit exactly.
 
     `at_stop` gets the time, each node's state and each output's cumulative probability.
     `expected` has each outcome's stationary moments. They only set the scale below which a flux is negligible.
@@ -76,7 +77,7 @@ def evolve(
         time = times[-1]
         if pending and pending[-1] == time:
             at_stop(pending.pop(), dynamics.nodes(state), reached)
-        if searched and not pending:
+        if searched and not pending and time >= until:
             fluxes, cumulative, cells = map(np.array, zip(*records, strict=True))
             slope = (dynamics.backward_euler(1e3 / times[1], tolerance)(start, tolerance) - start) * 1e3 / times[1]
             first_fluxes, first_cells = dynamics.outputs(start, slope)

@@ -1,0 +1,86 @@
+"""The columns of flux.csv at any times, for many studies that share their meshes and a rational Krylov basis."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tcell_fem.analysis.adapt import adapt
+from tcell_fem.analysis.columns import flux_columns
+from tcell_fem.analysis.domain import Domain, prepare_all
+from tcell_fem.analysis.meshes import Meshes
+from tcell_fem.analysis.steering import steered
+from tcell_fem.analysis.trial import Trials, bases_for
+from tcell_fem.arrays import Array
+from tcell_fem.fem.system import System
+from tcell_fem.model import Study
+from tcell_fem.model.observations import REMAINING
+from tcell_fem.solvers.basis import Basis
+from tcell_fem.solvers.body import Blood, Body, solve
+from tcell_fem.solvers.contour import SECTORS, Inversion
+from tcell_fem.solvers.stepper import evolve
+
+STEPPING = len(SECTORS)  # the route that comes after every contour
+
+Columns = dict[str, Array]
+
+
+def for_curves(rtol: float) -> dict[str, Any]:
+    """The changes that leave a study with nothing to compute but its fluxes."""
+    return {"output": {"times": []}, "solver.method": "projected", "solver.rtol": rtol}
+
+
+class Checked(NamedTuple):
+    """The same columns by time stepping, on meshes that are refined for them, and with elements of the next degree."""
+
+    own: Columns
+    richer: Columns
+    notes: tuple[str, ...]
+    limited: bool  # whether finer meshes are called for, and not allowed
+
+
+class Curves:
+    """Its studies have the changes `for_curves`. It is good near those that it has learnt, or checked."""
+
+    def __init__(self, study: Study, domains: Mapping[str, Domain] | None = None) -> None:
+        self.first, self.domains = study, domains or prepare_all(study, evolving=True)
+        self.meshes, self.bases = Meshes(self.domains), list[Basis | None]()
+        self.learn(study)
+
+    def serves(self, study: Study) -> bool:
+        nodes = self.first.nodes
+        return study.nodes.keys() == nodes.keys() and all(
+            domain.serves(study.nodes[name], nodes[domain.site]) for name, domain in self.domains.items()
+        )
+
+    def learn(self, study: Study) -> None:
+        self._use(bases_for(adapt(study, self.meshes, "outcomes"), (), self.bases))
+
+    def check(self, study: Study, times: Array) -> Checked:
+        """It learns the study too."""
+        trials = Trials(study, until=float(times.max()), known=self.bases)
+        solution, [(trial, _, notes)] = steered(study, self.meshes, "outcomes", [trials])
+        self._use(trial.bases)
+        own, richer = (self._columns(study, times, run.at(times)) for run in (trial.evolution.history, trial.richer))
+        return Checked(own, richer, (*solution.notes, *notes), solution.limited)
+
+    def body(self, study: Study) -> Body:
+        """On the basis."""
+        parts = zip(self._operators, self.domains.values(), study.nodes.values(), strict=True)
+        return Body(tuple(System(operators, domain.rates(node)) for operators, domain, node in parts), Blood.of(study))
+
+    def __call__(self, study: Study, inversion: Inversion, route: int = 0) -> Columns:
+        """By the first contour that serves, from the one numbered `route` on; or else by stepping."""
+        body, times = self.body(study), inversion.times
+        found = next(filter(None, (inversion(body, sector) for sector in SECTORS[route:])), None)
+        if found is None:
+            expected = list(map(solve(body).moments, range(len(body.rates.outcomes))))
+            found = evolve(body, expected, 10.0 ** (3 - 0.75 * inversion.digits), until=times.max()).at(times)
+        return self._columns(study, times, found, body)
+
+    def _columns(self, study: Study, times: Array, found: list[Array], body: Body | None = None) -> Columns:
+        columns = flux_columns(study, body or self.body(study), times, *found)
+        return columns | {REMAINING: np.add(columns["free"], columns["bound"])}
+
+    def _use(self, bases: list[Basis | None]) -> None:
+        self.bases, self._operators = bases, [basis.operators() for basis in bases if basis]

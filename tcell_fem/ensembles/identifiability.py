@@ -1,0 +1,92 @@
+"""From profiles to intervals, and to words where the data do not fix a key."""
+
+from collections.abc import Iterator, Sequence
+from itertools import chain
+
+import numpy as np
+
+from tcell_fem.arrays import Array
+from tcell_fem.ensembles.optimum import Point
+from tcell_fem.ensembles.profiles import Side
+from tcell_fem.ensembles.results import Parameter
+
+FOLLOWS = (
+    0.1  # e-folds for each one of the profiled key: another that moves so much along a flat profile makes up for it
+)
+FAR = 0.5  # e-folds of a profile, beyond which that can be told
+
+
+def intervals(
+    keys: Sequence[str], best: Point, sides: Sequence[tuple[Side, Side]], given: Array
+) -> tuple[tuple[Parameter, ...], list[str]]:
+    """`given` says of each key whether its bounds are the user's.
+
+    An end is open if only a bound stops the profile: the key's own, or that of another which has been making up for it.
+    """
+    parameters, notes, combinations = [], list[str](), dict[frozenset[int], Array]()
+    for key, both in enumerate(sides):
+        trends = [_trend(key, best, side) for side in both]
+        ends = [
+            None if _is_open(side, t, given) or not side.end else side.end.x[key]
+            for side, t in zip(both, trends, strict=True)
+        ]
+        points = np.array(
+            sorted((point.x[key], point.log_likelihood) for point in chain([best], *(s.points for s in both)))
+        )
+        points[:, 0] = np.exp(points[:, 0])
+        lower, upper = (None if end is None else float(np.exp(end)) for end in ends)
+        parameters.append(parameter := Parameter(keys[key], float(np.exp(best.x[key])), lower, upper, points))
+        ridges = [trend for end, trend in zip(ends, trends, strict=True) if end is None and np.count_nonzero(trend) > 1]
+        for trend in ridges:
+            combinations.setdefault(frozenset(np.flatnonzero(trend).tolist()), trend)
+        if not parameter.determined and not (ridges and lower is upper):
+            notes.append(_open_note(parameter, bool(given[key])))
+        held = {keys[other] for side, end in zip(both, ends, strict=True) if end is not None for other in side.held}
+        if held:
+            notes.append(f"the interval of {keys[key]} would be wider but for the bounds on {_listed(sorted(held))}")
+    return tuple(parameters), [*_combination_notes(keys, combinations), *notes]
+
+
+def _trend(key: int, best: Point, side: Side) -> Array:
+    """(keys,): how the others follow this one, over the last part of the profile that is within the interval."""
+    inside = [best.x, *(p.x for p in side.points if not side.end or p.log_likelihood > side.end.log_likelihood)]
+    last = max(inside, key=lambda x: abs(x[key] - best.x[key]))
+    before = [x for x in inside if abs(x[key] - last[key]) > FAR] if not side.held else []
+    first = min(before, key=lambda x: abs(x[key] - last[key]), default=best.x)
+    if abs(last[key] - first[key]) < 1e-9:
+        return np.eye(len(last))[key]
+    trend = (last - first) / (last[key] - first[key])
+    return np.where(np.abs(trend) > FOLLOWS, trend, 0)
+
+
+def _is_open(side: Side, trend: Array, given: Array) -> bool:
+    return any(trend[other] or not given[other] for other in side.held)
+
+
+def _open_note(parameter: Parameter, bounded: bool) -> str:
+    reach = "its bounds" if bounded else "the range that was searched"
+    if parameter.lower is None and parameter.upper is None:
+        return f"the data do not fix {parameter.key}: it fits them about as well anywhere within {reach}"
+    known, side = (
+        (f"below {parameter.upper:.3g}", "lower") if parameter.upper else (f"above {parameter.lower:.3g}", "upper")
+    )
+    return f"the data only show that {parameter.key} is {known}; they give it no {side} limit within {reach}"
+
+
+def _combination_notes(keys: Sequence[str], combinations: dict[frozenset[int], Array]) -> Iterator[str]:
+    for members, trend in combinations.items():
+        if any(members < others for others in combinations):
+            continue
+        names, form = [keys[key] for key in sorted(members)], ""
+        if len(names) == 2:
+            first, second = trend[sorted(members)]
+            power = "" if abs(abs(first / second) - 1) < 0.05 else f"^{abs(first / second):.2g}"
+            form = f", roughly {names[0]} {'×' if first * second < 0 else '/'} {names[1]}{power}"
+        yield (
+            f"the data fix only a combination of {_listed(names)}{form}, since a change in one can be made up for. "
+            "Fix one of them, or add an experiment that tells them apart"
+        )
+
+
+def _listed(names: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
