@@ -96,8 +96,10 @@ def _uncut_note(node: Node) -> list[str]:
         return []
     factor = next(factor for factor in term.factors if term._replace(factors=(factor,)).may_jump)
     if not isinstance(factor.field, Formula):
-        advice = "the mesh is cut along the jumps of a formula, but not of a Python function"
-    elif study.geometry.size is not None:
+        return [
+            f"a jump or a steep step in {factor.key} converges slowly; the mesh is cut along a jump only in a formula"
+        ]
+    if study.geometry.size is not None:
         advice = "without geometry.size, the mesh is cut along it"
     else:
         advice = "this one is too fine or too intricate for the mesh to be cut along all of it"

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.first_mesh import along_drift, first_mesh, graded_mesh, graded_shells
+from tcell_fem.analysis.drift_mesh import along_drift
+from tcell_fem.analysis.first_mesh import first_mesh, graded_mesh, graded_shells
 from tcell_fem.analysis.jumps import along_jumps
 from tcell_fem.analysis.radial_domain import radial_domain
 from tcell_fem.errors import InputError
@@ -99,13 +100,13 @@ def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -
         notes += (
             f"cells.release = {release:g} is a constant density, so a uniform release; a point is [{release:g}, 0, 0]",
         )
-    if isinstance(layout.release, Term) and np.isin(layout.release.patch or (), layout.absorbing).any():
-        notes += ("cells.release is on a patch whose κ is infinite, so cells leave as soon as they start there",)
     if isinstance(mesh, TetMesh) and study.geometry.shape is None and not isinstance(layout.release, Term):
         layout, moved = _released_inside(layout, mesh)
         notes += moved
     if graded and isinstance(mesh, TetMesh):
-        mesh = graded_mesh(study, along_drift(mesh, layout, coefficients), layout, rates, coefficients, evolving)
+        mesh = graded_mesh(
+            study, along_drift(study, mesh, layout, coefficients, evolving), layout, rates, coefficients, evolving
+        )
         mesh = along_jumps(mesh, layout, study.solver.max_dofs)
     elif graded and evolving and isinstance(mesh, RadialMesh):
         mesh = graded_shells(study, mesh, layout, rates, coefficients)

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -11,18 +10,17 @@ from tcell_fem.fem.attraction import STEEP
 from tcell_fem.fem.coefficients import Coefficients
 from tcell_fem.fem.radial_space import RadialSpace
 from tcell_fem.fem.singularities import exponents
-from tcell_fem.fem.space import Sample, Space
+from tcell_fem.fem.space import Space
 from tcell_fem.fem.system import DIFFUSION, MASS, Rates
 from tcell_fem.fem.terms import Layout, Term, split
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.locate import nearest_on_wall
-from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
+from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.radial import RadialMesh
 from tcell_fem.geometry.refine import refine_to
 from tcell_fem.geometry.tags import patches_of
 from tcell_fem.meshing.build import START_CELLS, mesher
 from tcell_fem.meshing.layers import around_point, under_wall
-from tcell_fem.meshing.shapes import ellipsoid
 from tcell_fem.model import DataField, Formula, MeshData, Study
 
 CELLS = {2: START_CELLS, 3: 1200}  # to start with, by degree; and
@@ -32,7 +30,6 @@ MOST_CELLS = 4  # times that: a file with more starts at a lower degree
 DEGREES = {1e-5: 4, 3e-7: 5, 0: 6}  # for a smooth study, by the least rtol that each degree suits
 UNDER_WALL = 4.0  # the ratio of each layer's depth to the next one's
 FIRST_LAYER = 1.5  # its height, over the distance that cells have spread by the first snapshot
-STEEP_LAYER, WIDEST_LAYER = 1.5, 0.5  # a layer's rise in φ for each degree, and its part of the radius, at most
 MANY_SEARCHERS = 1000  # the first of more than these is activated in one of its first contacts
 MOST_LAYERS = 6
 NEAR_WALL = 1e-3  # of the domain: a release this close is graded as one on the wall
@@ -91,26 +88,6 @@ def first_snapshot(study: Study, rates: Rates) -> float:
 def first_contacts(rates: Rates) -> float:
     binding = sum(arm.rate for arm in rates.arms)
     return 1 / binding if binding else math.inf
-
-
-def along_drift(mesh: TetMesh, layout: Layout, coefficients: Coefficients) -> TetMesh:
-    """An ellipsoid in concentric layers, if its attraction is steep and mostly radial. Bisection takes far more."""
-    weight, steepest = layout.terms[MASS], coefficients.steepness(mesh).max()
-    if mesh.semi_axes is None or mesh.degree < 3 or steepest <= STEEP or weight.may_jump:
-        return mesh
-    core, radii = replace(ellipsoid(mesh.semi_axes, 2), degree=mesh.degree), np.linspace(0, 1, 200)
-    ends = core.points[np.unique(core.wall_triangles)]
-    rays = Sample(
-        radii[:, None] * ends[:, None],
-        np.zeros(len(ends), int),
-        core.cells[: len(ends)],
-        np.full((len(radii), 4), 0.25),
-    )
-    climbs = np.append(0, np.abs(np.diff(np.log(coefficients(weight, core, rays)))).max(axis=0).cumsum())
-    steps = climbs / (STEEP_LAYER * mesh.degree) + radii / WIDEST_LAYER
-    shells = np.interp(np.linspace(0, steps[-1], math.ceil(steps[-1]) + 1)[1:-1], steps, radii)
-    layered = under_wall(core, (1 - shells) * np.cbrt(mesh.semi_axes.prod()), [UNTAGGED])
-    return layered if coefficients.steepness(layered).max() < steepest / 2 else mesh
 
 
 def graded_mesh(

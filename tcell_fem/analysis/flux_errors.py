@@ -41,6 +41,8 @@ def flux_errors(problem: Discretisation, body: Body, own: History, richer: Histo
         latest[rates.activations :] = -np.inf
     columns = zip(raw[0].T, misses.T, raw[1].T, slips.T, latest, strict=True)
     arrivals = np.array([arrival(times, *each) for each in columns])
+    rings = ((raw[0] < 0) & (times[:, None] <= arrivals)).any(axis=0)
+    arrivals[: rates.activations][~rings[: rates.activations]] = NEVER  # its doubt may be the next degree's fault
     (fluxes, totals, _), (better, _, _) = (causal(rates, arrivals, times, *values) for values in (raw, raw_better))
 
     errors, quiet = SATURATION * np.abs(fluxes - better), (times[:, None] <= arrivals).sum(axis=0)

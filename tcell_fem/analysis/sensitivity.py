@@ -24,11 +24,12 @@ from tcell_fem.analysis.steering import steered
 from tcell_fem.arrays import Array
 from tcell_fem.fem import attraction
 from tcell_fem.fem.assemble import Discretisation, assemble
-from tcell_fem.fem.system import MASS, Operators, Rates, convolve
+from tcell_fem.fem.system import DIFFUSION, MASS, Operators, Rates, convolve
 from tcell_fem.fem.terms import Term, wall_coefficients
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import site_key
 from tcell_fem.solvers.body import Blood, Search, combined
+from tcell_fem.solvers.linear import BARRIER, by_differences
 from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import serial_blas
 
@@ -155,6 +156,8 @@ def _products(operators: Operators, adjoints: Array, density: Array) -> Array:
     weights = operators.volumes / operators.volumes.sum()
     level, levels = density @ weights, adjoints @ weights[:, None]
     images = np.array([matrix @ (density - level) for matrix in operators.matrices]) + level * operators.row_sums
+    if operators.span >= BARRIER:
+        images[DIFFUSION] = by_differences(operators.matrices[DIFFUSION], operators.row_sums[DIFFUSION])(density)
     return (adjoints - levels) @ images.T + levels * (operators.row_sums @ density)
 
 

@@ -57,6 +57,11 @@ def outcome_notes(nodes: Sequence[Node], outcomes: dict[str, Outcome]) -> list[s
         for name, found in outcomes.items()
         if found.mean_time is None and found.error.probability > NOTED
     ]
+    notes += [
+        f"{site_key(node.name, 'cells.release')} is on a wall whose κ is infinite, so cells leave as soon as they start"
+        for node in nodes
+        if node.system.operators.dirichlet_release.sum() > 1 - 1e-9 and not node.problem.layout.is_spread
+    ]
     zeros = (
         site_key(node.name, term.unweighted.factors[-1].key)
         for node in nodes

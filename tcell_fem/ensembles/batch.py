@@ -40,6 +40,7 @@ FINEST_BASIS = 1e-9  # below which the basis's residuals are rounding
 RARE_IN_A_VISIT = (
     1e-8  # in a circulation, a rare loss adds up over the visits, so the basis must follow it down to this
 )
+WELLS = 1e6  # a wider span of diffusivity or weight may hide a slow mode, which would void the basis's bound
 NEGLIGIBLE = 1e-12  # a relative error too small to be worth a closer look
 
 
@@ -115,7 +116,9 @@ class _Solver:
     def __init__(self, estimator: Estimator) -> None:
         self.problem, self.row_errors = estimator.problem, RowErrors(estimator)
         operators = self.problem.operators  # a radial system is solved in full as quickly as in any basis
-        self.model = ReducedModel(operators, self.problem.lowest_mode) if operators.is_large else None
+        self.model = (
+            ReducedModel(operators, self.problem.lowest_mode) if operators.is_large and operators.span < WELLS else None
+        )
 
     def visit(self, system: System, series: Series, tolerance: float, rare: float) -> _Visit:
         if self.model and (reduced := self.model.expand(system.rates, series, tolerance, rare)):

@@ -75,7 +75,7 @@ class Curves:
         found = next(filter(None, (inversion(body, sector) for sector in SECTORS[route:])), None)
         if found is None:
             expected = list(map(solve(body).moments, range(len(body.rates.outcomes))))
-            found = evolve(body, expected, 10.0 ** (3 - 0.75 * inversion.digits), until=times.max()).at(times)
+            found = evolve(body, expected, 10.0 ** (-inversion.digits / 2), until=times.max()).at(times)
         return self._columns(study, times, found, body)
 
     def _columns(self, study: Study, times: Array, found: list[Array], body: Body | None = None) -> Columns:

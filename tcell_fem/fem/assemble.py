@@ -84,6 +84,7 @@ def assemble(space: Space, layout: Layout, coefficients: Coefficients) -> Discre
         pieces=pieces,
         coarsening=_coarsening(space, free),
         dissection=space.dissection(_places(free, space), coefficients.steepness(space.mesh).max() > STEEP),
+        span=coefficients.span(layout.terms[DIFFUSION], space.mesh),
         contrast=coefficients.attraction.contrast,
     )
     volume = weighted = float(totals[MASS].sum())

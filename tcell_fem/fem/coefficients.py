@@ -71,6 +71,11 @@ class Coefficients:
         """(cells,): by how much the attraction varies within each."""
         return np.ptp(self._potential(mesh)[0], axis=1)
 
+    def span(self, term: Term, mesh: Mesh) -> float:
+        """About its largest value over its least."""
+        values = self(term, mesh, everywhere(mesh)) if term.factors else np.ones(1)
+        return float(values.max() / values.min())
+
     def _potential(self, mesh: Mesh) -> tuple[Array, Array]:
         """The attraction all over each cell, and the points."""
         for factor in (factor for term in self._terms for factor in term.factors if factor.role != "value"):

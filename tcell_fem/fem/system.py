@@ -43,6 +43,7 @@ class Operators:
     pieces: Array | None = None  # (unknowns,) the connected piece of each; None if the unknowns are not nodal
     coarsening: csr_array | None = None
     dissection: Dissection | None = None
+    span: float = 1.0  # the diffusion term's largest coefficient over its least, with an attraction's weight
     contrast: float = 1.0  # of an attraction: iterative solves must be this much tighter in the energy norm
 
     @property

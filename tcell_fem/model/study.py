@@ -186,8 +186,12 @@ def _changed(node: Any, path: list[str], value: Any, key: str) -> Any:
     if not path:
         return value
     head, *rest = path
+    if head == "patch" and key.endswith("cells.release.patch"):  # it takes the place of any other release
+        return {head: value}
     if isinstance(node, list | tuple):
         index = _index(node, head, key)
+        if value is None and not rest and _entries(node[index]):  # a whole site or arm is removed
+            return [*node[:index], *node[index + 1 :]]
         return [_changed(entry, rest, value, key) if i == index else entry for i, entry in enumerate(node)]
     if head == "changes" and rest:  # a site's, whose own keys have dots
         changes = {name: entry for name, entry in _entries(_entries(node).get(head)).items() if name != ".".join(rest)}

@@ -1,7 +1,5 @@
 """Fluxes, outcomes and occupancy over time."""
 
-from itertools import cycle
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -87,13 +85,17 @@ def residence(result: Result, ax: Axes | None = None) -> Axes:
     """
     ax, times, _ = _over_time(result, ax)
     if result.sites:
-        others = cycle(DISTINCT[1:])
-        for name in (*result.sites, BLOOD):
-            style = (
-                {"color": GREY, "ls": "--"} if name == BLOOD else {"color": ORANGE if name == NODE else next(others)}
-            )
-            shares = _positive(result.flux[column_of(name)][1:])
-            ax.plot(times, shares, lw=2.4 if name == NODE else 1.4, label=literal(name), **style)  # type: ignore[arg-type]
+        shares, colours = {name: result.flux[column_of(name)][1:] for name in result.sites}, iter(DISTINCT[1:])
+        ax.plot(times, _positive(shares.pop(NODE)), color=ORANGE, lw=2.4, label=NODE)
+        largest = sorted(shares, key=lambda name: -shares[name].max())[
+            : len(DISTINCT) - 1 - (len(shares) >= len(DISTINCT))
+        ]
+        for name in (name for name in list(shares) if name in largest):
+            ax.plot(times, _positive(shares.pop(name)), color=next(colours), lw=1.4, label=literal(name))
+        if shares:
+            rest = _positive(np.sum(list(shares.values()), axis=0))
+            ax.plot(times, rest, color="black", lw=1.4, label=f"{len(shares)} other sites together")
+        ax.plot(times, _positive(result.flux[column_of(BLOOD)][1:]), color=GREY, ls="--", lw=1.4, label=BLOOD)
         least = min(filter(None, (result.flux[column_of(name)].max() for name in result.sites)), default=1.0)
         ax.set(yscale="log", ylim=(min(least, 0.1) / 30, 1.5), ylabel="share of cells", title="Cells in each site")
         ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
@@ -116,6 +118,8 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
     spec = arms[arm or result.study.focus]
     ax, times, _ = _over_time(result, ax)
     ax.plot(times, _positive(result.flux["free"][1:]), color=GREY, ls="--", lw=1.2, label="free")
+    copies = (each for node in result.study.nodes.values() for each in node.all_arms if each.name == spec.name)
+    spec = max(copies, key=lambda each: each.stages)
     names, peaks = stage_names(spec), []
     for stage, shade in shaded(spread(spec.stages, _MOST_STAGES)):
         last = spec.activates and stage == spec.stages - 1
@@ -124,7 +128,7 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
             times,
             _positive(values),
             color=shade,
-            label=f"stage {stage + 1}" + ", activated" * int(last),
+            label="activated" if last and result.copies else f"stage {stage + 1}" + ", activated" * int(last),
         )
         peaks += [values.max()] * int(values.max() > 0)
     ax.set(

@@ -33,7 +33,7 @@ def sensitivity(result: Sensitivity | Result, ax: Axes | None = None, *, outcome
     ax.barh(places - 0.2, [row[1] for row in rows], 0.38, color=ORANGE, label="probability P*")
     ax.barh(places + 0.2, [row[2] for row in rows], 0.38, color=BLUE, label="mean time τ*")
     ax.axvline(0, color="black", lw=0.8)
-    ax.set_yticks(places, [literal(row[0].replace("circulation.sites.", "")[:40]) for row in rows])
+    ax.set_yticks(places, [literal(re.sub(r"^circulation\.sites\.|changes\.", "", row[0])[-40:]) for row in rows])
     ax.set(
         ylim=(len(rows) - 0.4, -0.6),
         xlabel="% change for 1% more of the parameter",

@@ -156,7 +156,8 @@ def _duration(blood: Blood, ending: float, stays: Array) -> float:
     if not ending > 0:
         raise InputError(
             "nothing can ever end: no cell is activated or lost, in the blood or in any site that it enters. Make "
-            "circulation.loss, cells.loss, or the entry into a node that activates positive",
+            "circulation.loss, cells.loss, or the entry into a node that activates positive, "
+            "and see that cells.release is not on an absorbing wall",
             "circulation",
         )
     if not ending > max(busy := 1 + float(blood.entries @ stays), blood.entries.sum()) * LONGEST**-0.5:

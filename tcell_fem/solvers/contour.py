@@ -10,15 +10,17 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import MASS, System
+from tcell_fem.fem.system import MASS, Operators, System, combine
 from tcell_fem.solvers.body import Body
 
 SECTORS = 0.0, 0.8, 1.2  # radians about the negative axis, within which the poles may lie. A wider one takes more nodes
 BAND = 10.0  # the ratio of a contour's last time to its first
 OPENING = 0.66  # the hyperbola's angle, as a part of what the sector leaves: about the best, for such a band
-DOUBT = 1e3  # times the error that was aimed at: a larger estimate rejects the contour
+EARLY = 0.3  # of that last time: the latest at which its error is probed
+DOUBT = 0.5  # a contour is rejected if it seems to give less than this part of the digits. The estimate is cautious
 RINGING = 1e-3  # the transform of loss or exit that is less than this is measured against this
 
 
@@ -26,6 +28,8 @@ class _Band(NamedTuple):
     rows: Array  # of the times
     shifts: Array  # from the real axis upwards. The conjugates need no solve
     weights: Array  # (rows, shifts)
+    probe: Array  # (shifts,): the same at an early time, when a pole near the contour does most harm
+    error: float  # that is aimed at
 
 
 class Inversion:
@@ -52,25 +56,26 @@ class Inversion:
 
     def _is_accurate(self, band: _Band, fluxes: Array, floors: Array) -> bool:
         """Every other node leaves about the square root of the relative error."""
-        weights = band.weights[[0, len(band.rows) // 2, -1]]
-        gross = np.abs(weights) @ np.abs(fluxes) + 1e-300
-        halved = np.abs((weights * (-1.0) ** np.arange(len(fluxes)) @ fluxes).real)
+        gross = np.abs(band.probe) @ np.abs(fluxes) + 1e-300
+        halved = np.abs((band.probe * (-1.0) ** np.arange(len(fluxes)) @ fluxes).real)
         sizes = (np.abs(fluxes[0]) + floors) * band.shifts[0].real
-        return bool((halved * (halved / gross) + 1e-15 * gross <= DOUBT * 10.0**-self.digits * sizes + 1e-299).all())
+        return bool((halved * (halved / gross) + 1e-15 * gross <= band.error**DOUBT * sizes + 1e-299).all())
 
     def _contours(self, sector: float) -> list[_Band]:
         room = math.pi - 2 * sector
         angle = OPENING * room / 2
         reach = math.acosh(((room - 2 * angle) * BAND + 4 * angle - room) / ((4 * angle - room) * math.sin(angle)))
         rate = math.pi * (4 * angle - room) / reach  # of convergence, for each node
-        count = math.ceil(self.digits * math.log(10) / rate)
+        digits = min(self.digits, 15.5 / (2 - math.sin(angle)))  # with more nodes, rounding would lose more than that
+        count = math.ceil(digits * math.log(10) / rate)
         along = 1j * np.linspace(0, reach, count + 1) - angle
         decades, bands = np.floor(np.log(self.times.max() / self.times) / math.log(BAND)), []
         for decade in np.unique(decades):
             rows, size = np.flatnonzero(decades == decade), rate * count * BAND**decade / self.times.max()
-            rows, shifts = rows[np.argsort(self.times[rows])], size * (1 + np.sin(along))
+            shifts, early = size * (1 + np.sin(along)), min(self.times[rows].min(), EARLY * rate * count / size)
             lengths = size * np.cos(along) * reach / count / math.pi * np.append(0.5, np.ones(count))
-            bands.append(_Band(rows, shifts, lengths * np.exp(np.outer(self.times[rows], shifts))))
+            weights = lengths * np.exp(np.outer(np.append(early, self.times[rows]), shifts))
+            bands.append(_Band(rows, shifts, weights[1:], weights[0], 10.0**-digits))
         return bands
 
 
@@ -88,6 +93,17 @@ def transforms(body: Body, shifts: Array) -> tuple[Array, Array]:
     return in_blood * fluxes, in_blood * np.hstack([*cells, np.ones_like(in_blood), organs])
 
 
+def _densities(operators: Operators, passive: Array, kept: Array) -> Array:
+    """(shifts, unknowns). If the shift changes only the mass term's weight, one eigenproblem serves them all."""
+    others = np.delete(kept, MASS, axis=1)
+    if (others != others[0]).any():
+        return np.linalg.solve(np.tensordot(passive + kept, operators.matrices, 1), operators.release)
+    weights = passive + kept[0].real
+    weights[MASS] = passive[MASS] + (least := np.abs(kept[:, MASS]).min())
+    times, modes = eigh(operators.matrices[MASS], combine(operators.matrices, weights), check_finite=False)
+    return (operators.release @ modes / (1 + np.outer(kept[:, MASS] - least, times))) @ modes.T
+
+
 def _visit(system: System, shifts: Array) -> tuple[Array, Array, Array]:
     """Its fluxes and its cells; and 1 − E(s), with no subtraction."""
     operators, rates = system
@@ -96,10 +112,10 @@ def _visit(system: System, shifts: Array) -> tuple[Array, Array, Array]:
     responses = [arm.chain.response(shifts) for arm in rates.arms]
     for arm, response in zip(rates.arms, responses, strict=True):
         kept[:, arm.term] += arm.rate * response.kept
-    weights = kept + (rates.passive - rates.sinks[rates.activations])
-    density = np.linalg.solve(np.tensordot(weights, operators.matrices, 1), operators.release)
+    passive = rates.passive - rates.sinks[rates.activations]
+    density, weights = _densities(operators, passive, kept), passive + kept
     totals = density @ operators.totals.T
-    absorbed = operators.dirichlet_release - np.einsum("atn,sn,st->sa", operators.dirichlet_coupling, density, weights)
+    absorbed = operators.dirichlet_release - (operators.dirichlet_coupling @ density.T * weights.T).sum(axis=1).T
     fluxes, cells = totals @ rates.sinks.T + absorbed @ rates.absorbs.T, [totals[:, MASS]]
     for arm, response in zip(rates.arms, responses, strict=True):
         cells += [arm.rate * totals[:, arm.term] * stage for stage in response.stages]

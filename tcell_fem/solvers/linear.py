@@ -3,6 +3,9 @@
 When little is lost and the wall reflects, A is nearly singular: a constant density is almost a solution, and the
 rounding in the diffusion matrix can outweigh the true rate of loss. But A·1 is known exactly (`row_sums`), so each
 solver here treats the constant apart. That also makes every solve conserve mass, however early it stops.
+
+Behind a deep barrier, each well has such a constant of its own. There, A is applied by way of differences between
+nodes, which leaves every constant alone, and a factorisation only preconditions that.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,7 +14,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.linalg.lapack import dpbtrf, dpbtrs, dpotrf, dpotrs
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, triu
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
@@ -21,6 +24,9 @@ from tcell_fem.solvers.multigrid import Preconditioner
 
 MAX_ITERATIONS = 20_000  # a good mesh takes 30, and one with slivers up to a thousand
 TIGHTEST = 1e-13
+BARRIER = 1e3  # a diffusion term whose coefficient spans more may part the domain into wells,
+FAINT_SINK = 1e-6  # in which rounding matters if the other terms are somewhere less than this part of it
+MAX_REFINEMENTS = 200
 
 
 class Solve(Protocol):
@@ -32,12 +38,51 @@ def factor(operators: Operators, weights: Array) -> Solve:
     """If it `is_direct`, the source may be several columns."""
     if isinstance(operators.matrices, np.ndarray):
         return _dense(combine(operators.matrices, weights))
+    if (wells := _may_have_wells(operators, weights)) and is_direct(operators):
+        return _refined(operators, weights)
     if not operators.is_large:
         diffusion = weights[DIFFUSION] * operators.diagonals[DIFFUSION]
-        return _banded(combine(operators.bands, weights), weights @ operators.row_sums, diffusion, operators.contrast)
+        return _banded(combine(operators.bands, weights), weights @ operators.row_sums, diffusion)
     if operators.fronts:
         return _multifrontal(operators, weights)
-    return _ConjugateGradients(operators, combine(operators.matrices, weights), weights)
+    matrix = combine(operators.matrices, weights)
+    product = by_differences(matrix, weights @ operators.row_sums) if wells else matrix.dot
+    return _ConjugateGradients(operators, product, weights)
+
+
+def by_differences(matrix: csr_array, row_sums: Array) -> Callable[[Array], Array]:
+    """The product with a symmetric matrix, as its row sums plus the flows between pairs of nodes."""
+    pairs = triu(matrix, 1).tocoo()
+    ends, starts = np.column_stack([pairs.row, pairs.col]).ravel(), 2 * np.arange(pairs.nnz + 1, dtype=pairs.row.dtype)
+    differences = csr_array((np.tile([1.0, -1.0], pairs.nnz), ends, starts), (pairs.nnz, len(row_sums)))
+    return lambda x, back=differences.T: row_sums * x - back @ (pairs.data * (differences @ x))  # type: ignore[misc]
+
+
+def _may_have_wells(operators: Operators, weights: Array) -> bool:
+    if operators.span < BARRIER or not operators.is_large:
+        return operators.span >= BARRIER
+    diffusion = weights[DIFFUSION] * operators.diagonals[DIFFUSION]
+    return bool((weights @ operators.diagonals < (1 + FAINT_SINK) * diffusion).any())
+
+
+def _refined(operators: Operators, weights: Array) -> Solve:
+    """Conjugate gradients take an iteration or two for each well, and otherwise gain nine digits in each."""
+    product = by_differences(combine(operators.matrices, weights), weights @ operators.row_sums)
+    inverse = approximate_inverse(operators, weights)
+
+    def solve(source: Array, tolerance: float) -> Array:
+        if source.ndim > 1:
+            return np.column_stack([solve(column, tolerance) for column in source.T])
+        if not (size := np.abs(source).max()):
+            return np.zeros_like(source)
+        iterates = conjugate_gradients(product, inverse, source / size)
+        target = TIGHTEST**2 / min(operators.span, 1e16) * next(iterates)[1]
+        for x, energy in islice(iterates, MAX_REFINEMENTS):
+            if abs(energy) <= target:
+                return size * x
+        raise SolverError("a barrier in cells.diffusivity or cells.attraction is too deep for double precision")
+
+    return solve
 
 
 def is_direct(operators: Operators) -> bool:
@@ -76,10 +121,9 @@ def _banded_cholesky(bands: Array) -> Callable[[Array], Array]:
     return lambda source: dpbtrs(cholesky, source, lower=1)[0]
 
 
-def _banded(bands: Array, row_sums: Array, diffusion: Array, contrast: float) -> Solve:
+def _banded(bands: Array, row_sums: Array, diffusion: Array) -> Solve:
     # Where the density falls steeply, an added constant would drown its tail; there, A is far from singular.
-    typical = np.sort(diffusion)[len(diffusion) // 2] * contrast**2  # where an attraction's weight is largest
-    if abs(total := row_sums.sum()) > min(1e-5 * diffusion.sum(), typical):
+    if abs(total := row_sums.sum()) > 1e-5 * diffusion.sum() or abs(total) > np.sort(diffusion)[len(diffusion) // 2]:
         solve = _banded_cholesky(bands)
         return lambda source, _: solve(source)
 
@@ -136,8 +180,8 @@ def conjugate_gradients(
 class _ConjugateGradients:
     """Preconditioned conjugate gradients, deflated by the constant on each piece of the mesh."""
 
-    def __init__(self, operators: Operators, matrix: Array, weights: Array) -> None:
-        self.matrix, self.precondition = matrix, Preconditioner(operators, weights)
+    def __init__(self, operators: Operators, product: Callable[[Array], Array], weights: Array) -> None:
+        self.product, self.precondition = product, Preconditioner(operators, weights)
         self.row_sums, self.contrast = weights @ operators.row_sums, operators.contrast
         assert operators.pieces is not None
         self.pieces = operators.pieces if operators.pieces.any() else None
@@ -161,7 +205,7 @@ class _ConjugateGradients:
         source = source / size
         residual = source - self.shares * self._piece_sums(source)
         target = None
-        for x, energy in islice(conjugate_gradients(self.matrix.dot, self._search, residual), MAX_ITERATIONS):
+        for x, energy in islice(conjugate_gradients(self.product, self._search, residual), MAX_ITERATIONS):
             target = (
                 target
                 or max(max(tolerance, TIGHTEST) ** 2 * energy, 1e-28 * (source**2 @ self.precondition.jacobi))

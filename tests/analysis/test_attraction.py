@@ -63,6 +63,33 @@ def test_a_ball_agrees_with_its_radial_mesh_within_its_error_bars(attraction, re
     assert covered(found.outcomes["cognate"], tcell_fem.statistics(case).outcomes["cognate"]) and not found.warnings
 
 
+@pytest.mark.parametrize("key", ["cells__attraction", "cells__diffusivity"])
+@pytest.mark.parametrize("shape", ["radial", "box"])
+def test_the_time_to_cross_a_barrier_of_thirty_e_folds_keeps_its_digits(key, shape):
+    """It is the barrier's resistance, times the volume of the well that the cells start in."""
+    barrier, far = ("0.4 < r < 0.6", "r < 0.3") if shape == "radial" else ("abs(x) < 0.2", "x > 0.6")
+    field = f"where({barrier}, -30, 0)" if key == "cells__attraction" else f"where({barrier}, {D}*exp(-30), {D})"
+    changes = {key: field, "apc__cognate": f"where({far}, 1, 0)", "apc__noncognate": 0, "cells__release": [-0.8, 0, 0]}
+    if shape == "box":
+        changes |= {"geometry": {"shape": shape, "lengths": [2, 0.3, 0.3]}, "solver__degree": 3}
+    found = tcell_fem.statistics(study(**changes, boundary__kappa=0, cells__loss=0)).outcomes["cognate"]
+    exact = {"radial": (1 / 0.4 - 1 / 0.6) * (1 - 0.6**3) / 3, "box": 0.4 * 0.8}[shape]
+    if key == "cells__diffusivity":  # the cells within the barrier count too
+        within = quad(lambda r: (1 / 0.4 - 1 / r) * r * r, 0.4, 0.6)[0]
+        exact += {"radial": within, "box": 0.4**2 / 2}[shape]
+    assert abs(found.mean_time / (exact * math.exp(30) / D) - 1) < 1e-7 + 2 * found.error.mean_time / found.mean_time
+    assert found.error.mean_time < 1e-3 * found.mean_time
+
+
+def test_a_strong_drift_from_a_sheet_leaves_the_early_flux_whole():
+    """Until cells reach the far end, it is that of a closed node."""
+    case = study(**BAR, cells__attraction="15*x", solver__rtol=0.01, output__times=[])
+    flux = tcell_fem.simulate(case).flux
+    early = (flux["time"] > 0) & (flux["time"] < 10)
+    exact = reference.series_flux(study(boundary__kappa=0), flux["time"][early])
+    assert flux["cognate"][early] == pytest.approx(exact, abs=1e-3 * exact.max())
+
+
 @pytest.mark.parametrize("same", ["1e20 + 3*r**2", "3*r**2 - 800", lambda x, y, z: 1e4 + 3 * (x * x + y * y + z * z)])
 def test_an_added_constant_changes_nothing(same):
     one, other = (tcell_fem.statistics(study(cells__attraction=phi)).outcomes["cognate"] for phi in ("3*r**2", same))

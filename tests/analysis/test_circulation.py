@@ -6,9 +6,10 @@ import meshio
 import numpy as np
 import pytest
 from helpers import PROOFREADING, numbers, study
+from matplotlib.figure import Figure
 
 import tcell_fem
-from tcell_fem import InputError, reference
+from tcell_fem import InputError, plot, reference
 from tcell_fem.analysis.domain import prepare_all
 
 SPLEEN = {"name": "spleen", "entry": "1 / h", "residence": "6 h"}
@@ -157,6 +158,21 @@ def test_a_folder_holds_each_nodes_fields_and_is_replaced_whole(tmp_path):
     (tmp_path / "out/fields-mine.xdmf").touch()
     with pytest.raises(InputError, match=r"holds other files \(fields-mine.xdmf\)"):
         tcell_fem.run(case, tmp_path / "out")
+
+
+def test_a_site_is_removed_and_a_patch_is_set_by_their_keys():
+    changed = body(SPLEEN, OTHERS).replace({"circulation.sites.spleen": None, "cells.release.patch": "hev"})
+    assert list(changed.circulation.entries) == ["node", "others"] and changed.cells.release.patch == "hev"
+
+
+def test_pictures_show_a_copys_further_stages_and_many_sites():
+    organs = [SPLEEN | {"name": f"organ {number}"} for number in range(9)]
+    result = tcell_fem.simulate(body(OTHERS | {"changes": {"kinetics.stages": 6}}, *organs, output__times=[]))
+    stages, sites = (draw(result, Figure().subplots()).lines for draw in (plot.occupancy, plot.residence))
+    assert [line.get_label() for line in stages][-2:] == ["stage 5", "activated"]
+    assert len({str(line.get_color()) for line in sites}) == len(sites) == 8
+    searching = (result.flux["free"] + result.flux["bound"])[1:]
+    assert np.nansum([line.get_ydata() for line in sites], axis=0) == pytest.approx(searching, abs=1e-9)
 
 
 def test_changes_may_be_nested_and_may_give_another_kind_of_geometry():
