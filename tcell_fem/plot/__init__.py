@@ -1,7 +1,8 @@
 """Pictures of results. Each function draws on the matplotlib axes it is given, or on new ones, and returns them."""
 
 from tcell_fem.plot.curves import cumulative, flux, occupancy, residence
-from tcell_fem.plot.fits import fitted, likelihood_profile, residuals
+from tcell_fem.plot.fits import fitted, residuals
+from tcell_fem.plot.likelihood import likelihood_profile
 from tcell_fem.plot.movie import save_gif
 from tcell_fem.plot.parameters import sensitivity, sweep
 from tcell_fem.plot.radial import profiles, radius_time

@@ -12,7 +12,8 @@ from tcell_fem.ensembles.results import DROP, Fit
 from tcell_fem.model.observations import CENSORED
 from tcell_fem.plot import fits
 from tcell_fem.plot.figures import STYLE, composed
-from tcell_fem.plot.keys import amount, key_unit
+from tcell_fem.plot.keys import key_unit, told_apart
+from tcell_fem.plot.likelihood import estimate, likelihood_profile
 from tcell_fem.plot.page import page
 
 _MOST_PANELS = 12  # unless there are more quantities than that
@@ -25,7 +26,7 @@ def fit_files(fit: Fit) -> dict[str, bytes]:
     apart = _panels(fit)
     together = [{"quantity": kind} for kind in fits.by_kind(fit) if kind]
     few = len(fit.data.conditions) == 1 and len(apart) <= fits.MOST_NAMED
-    profiles = [partial(fits.likelihood_profile, fit, parameter.key) for parameter in fit.parameters]
+    profiles = [partial(likelihood_profile, fit, parameter.key) for parameter in fit.parameters]
     pictures = {
         "fit": _stacked(fit, fits.fitted, together if few else apart),
         "residuals": _stacked(fit, fits.residuals, apart),
@@ -35,7 +36,7 @@ def fit_files(fit: Fit) -> dict[str, bytes]:
         "fit",
         fit,
         tables=fit.tables() + _physical_table(fit),
-        estimates={each.key: fits.estimate(each, key_unit(each.key, fit.study.units)) for each in fit.parameters},
+        estimates={each.key: estimate(each, key_unit(each.key, fit.study.units)) for each in fit.parameters},
         censored=np.count_nonzero(fit.data.quantities == CENSORED),
         drop=DROP,
         pictures=pictures,
@@ -45,9 +46,9 @@ def fit_files(fit: Fit) -> dict[str, bytes]:
 
 def _panels(fit: Fit) -> list[dict[str, Any]]:
     """One for each quantity, or several among which its conditions are shared out."""
-    data, names, panels = fit.data, fits.quantities(fit), list[dict[str, Any]]()
+    names, panels = fits.quantities(fit), list[dict[str, Any]]()
     for name in names:
-        conditions = np.unique(data.condition if data.values is None else data.condition[data.quantities == name])
+        conditions = fits.conditions_with(fit, name)
         count = min(-(-len(conditions) // fits.MOST_NAMED), max(_MOST_PANELS // len(names), 1))
         panels += ({"quantity": name, "conditions": some.tolist()} for some in np.array_split(conditions, count))
     return panels
@@ -63,6 +64,9 @@ def _physical_table(fit: Fit) -> list[list[list[str]]]:
     rows = []
     for each in fit.parameters:
         if (unit := key_unit(each.key, fit.study.units)).name:
-            ends = ("open" if end is None else amount(unit, end) for end in (each.lower, each.upper))
-            rows.append([each.key, amount(unit, each.value) if each.determined else "not determined", *ends])
+            values = (each.value, each.lower, each.upper)
+            known = [value for value in values if value is not None]
+            texts = dict(zip(known, told_apart(unit, *known), strict=True))
+            value, *ends = ("open" if value is None else f"{texts[value]} {unit.name}" for value in values)
+            rows.append([each.key, value if each.determined else "not determined", *ends])
     return [[["in physical units", "estimate", "95% from", "to"], *rows]] if rows else []

@@ -1,6 +1,7 @@
-"""A fit beside its data: the curves, what is left over, and the profiles of the likelihood."""
+"""A fit beside its data: the curves, and what is left over."""
 
 from collections.abc import Sequence
+from itertools import cycle
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,18 +11,17 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from tcell_fem.arrays import Array
-from tcell_fem.ensembles.results import DROP, Fit, Parameter
+from tcell_fem.ensembles.results import Fit
 from tcell_fem.errors import InputError
 from tcell_fem.model.section import suggestion
 from tcell_fem.plot.incidence import Incidence, aalen_johansen
 from tcell_fem.plot.keys import amount, clipped, key_unit
 from tcell_fem.plot.style import (
-    BLUE,
     DISTINCT,
     GREY,
-    ORANGE,
     Unit,
     axes,
+    colour,
     literal,
     log_ticks,
     shaded,
@@ -34,7 +34,6 @@ _MOST_STEPS = 600  # of an incidence, which is about one for each pixel
 _MOST_BANDS = 3  # that can be told apart when they are filled
 _Z = 1.96  # standard errors in half a 95% band
 _EXPECTED = 0.5  # cells, from which an outcome is drawn although nobody saw it
-_DEEPEST = 2.6 * DROP
 
 
 class _Series(NamedTuple):
@@ -107,59 +106,27 @@ def residuals(
     return ax
 
 
-def likelihood_profile(fit: Fit, key: str, ax: Axes | None = None) -> Axes:
-    """How far the log-likelihood drops when one key is held and the others are fitted. An arrow is an open end."""
-    keys = [parameter.key for parameter in fit.parameters]
-    if key not in keys:
-        raise InputError(f"{key!r} was not fitted; {suggestion(key, keys)}")
-    ax, found, unit = axes(ax), fit[key], key_unit(key, fit.study.units)
-    values = found.profile[:, 0] * unit.factor
-    drops = np.minimum(fit.log_likelihood - found.profile[:, 1], 100 * _DEEPEST)  # an impossible value has no bottom
-    ax.plot(values, drops, "o-", color=BLUE, ms=3)
-    if values.min() > 0 and values.max() > 8 * values.min():
-        ax.set_xscale("log")
-        log_ticks(ax.xaxis)
-    else:
-        ax.locator_params("x", nbins=5)
-    ax.set(xlim=ax.get_xlim(), ylim=(-0.25, _DEEPEST), ylabel="drop in log-likelihood")
-    ax.set_xlabel(literal(clipped(key)) + f" ({unit.name})" * bool(unit.name))
-    ax.set_title(estimate(found, unit).replace(" (", "\n("), fontsize="medium")
-
-    ax.axhline(DROP, color=GREY, ls="--", lw=1)
-    ends = []
-    for side, end in enumerate((found.lower, found.upper)):
-        ends.append(ax.get_xlim()[side] if end is None else end * unit.factor)
-        if end is None:
-            _open_end(ax, side)
-        else:
-            ax.axvline(ends[-1], color=ORANGE, lw=1.2)
-    ax.axvspan(*ends, color=ORANGE, alpha=0.1, lw=0)
-    if found.determined:
-        ax.plot(found.value * unit.factor, 0, "D", color=ORANGE)
-    return ax
-
-
-def estimate(found: Parameter, unit: Unit) -> str:
-    """In words, which hold no value for a parameter that the data do not determine."""
-    if found.lower is not None and found.upper is not None:
-        return f"{amount(unit, found.value)} (95%: {amount(unit._replace(name=''), found.lower, found.upper)})"
-    if found.lower is not None:
-        return f"not determined (at least {amount(unit, found.lower)})"
-    if found.upper is not None:
-        return f"not determined (at most {amount(unit, found.upper)})"
-    return "not determined (open at both ends)"
-
-
 def quantities(fit: Fit) -> list[str]:
     """What can be drawn: the curves that were measured, or the outcomes that were seen or should have been."""
     data = fit.data
     seen = list(dict.fromkeys(data.quantities.tolist()))
     if not _of_cells(fit):
         return seen
-    counts = np.bincount(data.condition, minlength=len(fit.curves))
-    outcomes = [*sorted(fit.study.activations, key=lambda name: name != fit.study.focus), "lost", "exit"]
-    expected = {name: counts @ [curve[f"cumulative_{name}"][-1] for curve in fit.curves] for name in outcomes}
-    return [name for name in outcomes if name in seen or expected[name] >= _EXPECTED] or outcomes[:1]
+    counts, shown = np.bincount(data.condition), []
+    for name in _outcomes(fit):
+        ends = [curve.get(f"cumulative_{name}", [0.0])[-1] for curve in fit.curves]
+        shown += [name] * bool(name in seen or counts @ ends >= _EXPECTED)
+    return shown or [fit.study.focus]
+
+
+def conditions_with(fit: Fit, name: str) -> list[int]:
+    """Those that have this quantity, in the order of their settings."""
+    data, keys = fit.data, _varied(fit)
+    if _of_cells(fit):
+        found = [index for index, curve in enumerate(fit.curves) if f"cumulative_{name}" in curve]
+    else:
+        found = np.unique(data.condition[data.quantities == name]).tolist()
+    return sorted(found, key=lambda index: [_rank(data.conditions[index].get(key)) for key in keys])
 
 
 def by_kind(fit: Fit) -> tuple[list[str], list[str]]:
@@ -169,11 +136,19 @@ def by_kind(fit: Fit) -> tuple[list[str], list[str]]:
 
 
 def is_flux(fit: Fit, name: str) -> bool:
-    return not _of_cells(fit) and (name in (*fit.study.activations, "lost", "exit") or name.startswith("exit_"))
+    return not _of_cells(fit) and (name in _outcomes(fit) or name.startswith("exit_"))
 
 
 def _of_cells(fit: Fit) -> bool:
     return fit.data.values is None
+
+
+def _outcomes(fit: Fit) -> list[str]:
+    """Of any condition, since one may have a scheme in which more arms activate. The leading one is first."""
+    names = (
+        name.removeprefix("cumulative_") for curve in fit.curves for name in curve if name.startswith("cumulative_")
+    )
+    return sorted(dict.fromkeys(names), key=lambda name: name != fit.study.focus)
 
 
 def _chosen(fit: Fit, quantity: str | Sequence[str]) -> list[str]:
@@ -188,20 +163,31 @@ def _series(fit: Fit, names: list[str], conditions: Sequence[int] | None) -> lis
     data, every = fit.data, range(len(fit.data.conditions))
     if conditions is not None and not set(conditions) <= set(every):
         raise InputError(f"must be indices into the data's conditions, from 0 to {every[-1]}", "conditions")
-    found = []
+    found, keys = [], _varied(fit)
     for name in names:
-        for index in every if conditions is None else conditions:
+        for index in (index for index in conditions_with(fit, name) if conditions is None or index in conditions):
             rows = np.flatnonzero((data.condition == index) & (_of_cells(fit) or data.quantities == name))
-            settings = [_setting(fit, key, data.conditions[index]) for key in _varied(fit)]
-            label = ", ".join([name] * (len(names) > 1 or not settings) + settings)
-            found += [(name, index, rows, label)] * bool(len(rows))
+            settings = [_setting(fit, key, data.conditions[index]) for key in keys]
+            found.append((name, index, rows, ", ".join([name] * (len(names) > 1 or not keys) + settings)))
     if not found:
         raise InputError(f"none of these has any data of {', '.join(names)}", "conditions")
     if len(every) == 1:
-        colours = [DISTINCT[quantities(fit).index(name) % len(DISTINCT)] for name, *_ in found]
+        colours = _colours(fit, [name for name, *_ in found])
+    elif len(found) <= MOST_NAMED:
+        colours = list(DISTINCT[: len(found)])
     else:
         colours = [shade for _, shade in shaded(list(range(len(found))))]
-    return [_Series(*each, colour) for each, colour in zip(found, colours, strict=True)]
+    return [_Series(*each, shade) for each, shade in zip(found, colours, strict=True)]
+
+
+def _colours(fit: Fit, names: list[str]) -> list[Any]:
+    """An outcome has the colour that it has in a report, and any other quantity one that is left."""
+    outcomes, every = (*fit.study.activations, "lost", "exit"), quantities(fit)
+    owners = {name: name.removeprefix("cumulative_") for name in every}
+    taken = {name: colour(fit, owner) for name, owner in owners.items() if owner in outcomes}  # type: ignore[arg-type]
+    spare = cycle([shade for shade in DISTINCT if shade not in taken.values()])
+    shades = {name: taken.get(name) or next(spare) for name in every}
+    return [shades[name] for name in names]
 
 
 def _varied(fit: Fit) -> list[str]:
@@ -216,6 +202,14 @@ def _setting(fit: Fit, key: str, changes: dict[str, Any]) -> str:
     if isinstance(value, Real) and np.isfinite(float(value)):
         return amount(key_unit(key, fit.study.units), float(value))
     return str(value)
+
+
+def _rank(setting: Any) -> tuple[float, str]:
+    """By its number, which may have a unit after it; or else by its text."""
+    try:
+        return float(str(setting).partition(" ")[0]), ""
+    except ValueError:
+        return np.inf, str(setting)
 
 
 def _model(fit: Fit, series: _Series) -> tuple[Array, Array]:
@@ -275,10 +269,3 @@ def _legend(fit: Fit, series: list[_Series], ax: Axes, *marks: Line2D | Patch) -
         bbox_to_anchor=(1, 1.05),
         frameon=False,
     )
-
-
-def _open_end(ax: Axes, side: int) -> None:
-    """An arrow off the left (0) or right (1) edge, above the line, where the profile is not."""
-    arrow = {"arrowstyle": "-|>", "color": ORANGE, "lw": 1.5}
-    inside = (0.78 if side else 0.22, 0.6)
-    ax.annotate("open", (side, 0.6), inside, "axes fraction", arrowprops=arrow, color=ORANGE, ha="center", va="center")

@@ -40,13 +40,18 @@ def key_unit(key: str, units: Units) -> Unit:
 
 
 def amount(unit: Unit, *values: float) -> str:
-    """A value, or "low to high" with the digits that tell them apart, and then the unit."""
+    """A value, or "low to high", and then the unit."""
+    return f"{' to '.join(told_apart(unit, *values))} {unit.name}".rstrip()
+
+
+def told_apart(unit: Unit, *values: float) -> list[str]:
+    """In the unit: to three digits, or as many more as it takes for values that differ to look different."""
     scaled = [value * unit.factor for value in values]
     texts = [short(value) for value in scaled]
     for digits in range(4, 10):
         if len(set(texts)) < len(set(scaled)):
             texts = [f"{value:.{digits}g}" for value in scaled]
-    return f"{' to '.join(texts)} {unit.name}".rstrip()
+    return texts
 
 
 def clipped(text: str, most: int = 36) -> str:

@@ -32,7 +32,7 @@ def distribution(
         margin = 1e-9 * values.max() or 1e-9  # so that equal values have a bin
         edges = np.linspace(values.min() - margin, values.max() + margin, count + 1)
         ax.locator_params("x", nbins=5)
-    ax.stairs(100 * np.histogram(values, edges)[0] / len(values), edges, fill=True, color=BLUE, alpha=0.75)
+    ax.stairs(100 * np.histogram(values, edges)[0] / len(values), edges, fill=True, color=BLUE, alpha=0.5)
     ax.axvspan(found.low * unit.factor, found.high * unit.factor, color=ORANGE, alpha=0.1, lw=0, zorder=0)
     for value, style in ((found.low, "--"), (found.median, "-"), (found.high, "--")):
         ax.axvline(value * unit.factor, color=ORANGE, ls=style, lw=1.8 if style == "-" else 1)

@@ -146,6 +146,27 @@ def test_each_of_200_conditions_is_in_one_panel_of_each_quantity():
     assert "6 of 33" in ax.get_legend().get_title().get_text()
 
 
+def test_conditions_are_in_the_order_of_their_settings():
+    fit = doses(3)
+    conditions = tuple({"cells.loss": loss} for loss in ("10 / day", "2 / day", "3 / day"))
+    ax = plot.fitted(replace(fit, data=fit.data._replace(conditions=conditions)), new_axes(), quantity="remaining")
+    assert [text.get_text() for text in ax.get_legend().get_texts()[:3]] == ["2 / day", "3 / day", "10 / day"]
+
+
+def test_an_outcome_that_only_one_condition_has():
+    schemes = tuple({"kinetics.scheme": name} for name in ("multistage", "proofreading"))
+    fit = fit_of(SIX_CELLS[0], np.array(["cognate"] * 5 + ["noncognate"]), schemes, np.array([0, 0, 0, 1, 1, 1]))
+    fit.curves[1]["cumulative_noncognate"] = TIMES / 1000
+    _, seen = plot.fitted(fit, new_axes(), quantity="noncognate").lines
+    assert seen.get_xydata()[-1] == pytest.approx([6, 1 / 3])
+
+
+def test_a_narrow_interval_has_the_digits_that_it_needs():
+    fit = replace(points(), parameters=(parameter("kinetics.forward", 2.002, 2.001, 2.003),))
+    title = plot.likelihood_profile(fit, "kinetics.forward", new_axes()).get_title()
+    assert title == "40.04 per h\n(95%: 40.02 to 40.06)"
+
+
 def test_an_open_end_is_an_arrow_and_has_no_estimate():
     closed, half_open = (plot.likelihood_profile(points(), each.key, new_axes()) for each in points().parameters)
     assert closed.get_title() == "600 µm²/min\n(95%: 400 to 900)" and not closed.texts
