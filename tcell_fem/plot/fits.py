@@ -239,7 +239,7 @@ def _over_time(fit: Fit, series: list[_Series], ax: Axes | None) -> tuple[Axes, 
     times = fit.data.times[np.concatenate([each.rows for each in series])]
     ax, unit = axes(ax), time_unit(fit.study.units, fit.data.times.max() / 3)
     first, last = times.min() * unit.factor, times.max() * unit.factor
-    if first > 0 and np.median(times) < times.max() / 20:
+    if first > 0 and np.median(times) < times.max() / 10:
         ax.set(xscale="log", xlim=(max(first, last * 1e-6) / 1.2, last * 1.2))
         log_ticks(ax.xaxis)
     else:
