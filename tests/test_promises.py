@@ -27,6 +27,8 @@ CALLS = {
     "sensitivity": "study",
     "sweep": "study vary out executor progress",
     "verify": "study",
+    "fit": "study data free out sheet seed",
+    "uncertainty": "study ranges samples out executor progress seed",
     "Study.replace": "self changes",
     "Study.to_dict": "self",
     "Statistics.to_dict": "self",
@@ -69,6 +71,8 @@ ATTRIBUTES = {
     "Fields": "mesh times maps",
     "Sensitivity": "study elasticities fields warnings",
     "Sweep": "study axes columns",
+    "Fit": "study parameters log_likelihood noise aic data curves residuals warnings",
+    "Uncertainty": "study ranges statistics samples band warnings",
     "Verification": "comparisons convergence terms",
 }
 FLAGS = {
@@ -80,6 +84,8 @@ FLAGS = {
     "sweep": "--vary --out --jobs --scheduler --set --json",
     "mesh": "--out --picture --no-picture --unit --set --json",
     "report": "--json",
+    "fit": "--data --free --out --sheet --seed --set --json",
+    "uncertainty": "--range --samples --out --jobs --scheduler --seed --set --json",
 }
 
 

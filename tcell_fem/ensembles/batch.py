@@ -1,5 +1,6 @@
 """The rows of a sweep that differ only in scalars, and so share one mesh, its matrices and a reduced basis."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -65,6 +66,7 @@ class Batch:
     study: Study
     points: list[tuple[int, dict[str, Any]]]  # the place of each row, and its changes to the study
     domains: dict[str, Domain] | None = None
+    stride: int = 1  # one row in so many has its own estimate of the mesh's error. The others take the largest so far
 
     def rows(self) -> Iterator[Row]:
         with serial_blas():
@@ -81,7 +83,7 @@ class Batch:
     def _share(self, study: Study) -> "_Shared | Exception":
         """What is wrong with the mesh is wrong for every row, and is found only once."""
         try:
-            return _Shared(Meshes(self.domains or prepare_all(study)))
+            return _Shared(Meshes(self.domains or prepare_all(study)), self.stride)
         except (InputError, MemoryError) as error:
             return error
 
@@ -134,11 +136,12 @@ class _Solver:
 class _Shared:
     """The meshes are refined whenever a row needs that. If there is no room left, the row starts afresh."""
 
-    def __init__(self, meshes: Meshes) -> None:
-        self.meshes = meshes
+    def __init__(self, meshes: Meshes, stride: int) -> None:
+        self.meshes, self.stride = meshes, stride
         self.full = False  # whether the limit on unknowns has been reached
         self.hopeless = np.inf  # the accuracy of the last row for which even a mesh of its own was not enough
         self.mesh_error = 1.0
+        self.largest: Any  # of the relative errors of the rows on these meshes
         self._use_meshes()
 
     def row(self, place: int, study: Study) -> Row:
@@ -180,11 +183,16 @@ class _Shared:
         rounding = search_rounding(search) if body.blood else 0 * values
         rounding += sum(propagated(np.abs(by), visit.bounds[..., None])[..., 0] for *_, visit, by in parts)
 
-        reducible = lost_deviations(search)
-        negligible = np.maximum(rounding, NEGLIGIBLE * goals.scales(rates, values, rounding))
-        for solver, system, visit, derivatives in parts:
-            found = solver.row_errors(system.rates, visit.expansion, derivatives, visit.basis, negligible)
-            reducible, rounding = reducible + found[0], rounding + found[1]
+        if (count := next(self.rows)) < 2 * self.stride or count % self.stride == 0:
+            negligible = np.maximum(rounding, NEGLIGIBLE * goals.scales(rates, values, rounding))
+            found = np.zeros((2, *values.shape))  # what refinement can remove, and an image's grain
+            for solver, system, visit, derivatives in parts:
+                found += solver.row_errors(system.rates, visit.expansion, derivatives, visit.basis, negligible)
+            if self.stride > 1:  # in a sweep, rows may differ even in their outcomes
+                self.largest = np.maximum(self.largest, found / (np.maximum(values, found) + 1e-300))
+        else:
+            found = self.largest * values
+        reducible, rounding = found[0] + lost_deviations(search), rounding + found[1]
         errors = reducible + rounding
         scales = goals.scales(rates, values, errors)
         self.mesh_error = float(np.max(reducible / scales))
@@ -216,4 +224,5 @@ class _Shared:
         return _Estimated(*solution[:3], errors, solution.accuracy, solution.limited)
 
     def _use_meshes(self) -> None:
-        self.solvers = [_Solver(each.estimator) for each in self.meshes.all]
+        self.solvers, self.rows = [_Solver(each.estimator) for each in self.meshes.all], itertools.count()
+        self.largest = 0.0

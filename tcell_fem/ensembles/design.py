@@ -15,7 +15,7 @@ from tcell_fem.model import Study
 from tcell_fem.solvers.moments import Moments
 
 # Batches depend on the design alone, so every executor, and a resumed run, computes exactly the same rows.
-RADIAL_BATCH, MESH_BATCH = 500, 1400  # rows at most. A 3D batch costs about 500 rows' time to set up
+RADIAL_BATCH, MESH_BATCH = 500, 1400  # rows at most. A 3D batch costs a few hundred rows' time to set up
 IN_FLIGHT = 256
 
 
@@ -25,6 +25,7 @@ class Design(ABC):
     study: Study
     size: int
     axes: dict[str, list[Any]]  # of a grid: the values of each key
+    stride = 1  # see `Batch`. With more than 1, rows are quicker, and a 3D batch has twice as many
 
     @abstractmethod
     def point(self, place: int) -> dict[str, Any]:
@@ -73,7 +74,7 @@ class Design(ABC):
         return self._solve(filter(None, parts), executor)
 
     def batch(self, points: list[tuple[int, dict[str, Any]]], domains: dict[str, Domain] | None) -> Batch:
-        return Batch(self.study, points, domains)
+        return Batch(self.study, points, domains, self.stride)
 
     def _solve(self, parts: Iterable[list[int]], executor: Executor | None) -> Iterator[Row]:
         batches = map(self._batch, parts)
@@ -86,7 +87,7 @@ class Design(ABC):
             if radial:
                 yield from (places[start : start + RADIAL_BATCH] for start in range(0, len(places), RADIAL_BATCH))
             else:
-                parts = 2 ** max(math.ceil(math.log2(len(places) / MESH_BATCH)), 0)
+                parts = 2 ** max(math.ceil(math.log2(len(places) / MESH_BATCH / min(self.stride, 2))), 0)
                 yield from (part.tolist() for part in np.array_split(places, parts))
 
     def _batch(self, places: list[int]) -> Batch | list[Row]:

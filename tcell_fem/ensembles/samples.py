@@ -30,7 +30,9 @@ BAND_RTOL, BAND_DIGITS = 0.005, 6  # of the curves in a band, which the sampling
 
 
 class Samples(Design):
-    """It starts with none, and grows."""
+    """It starts with none, and grows. No result rests on one sample, so only some have their mesh's error estimated."""
+
+    stride = 17  # a prime, so that it takes every kind of point in turn
 
     def __init__(self, study: Study, ranges: Sequence[Range], seed: int) -> None:
         self.study, self.ranges, self.seed, self.axes = study, tuple(ranges), seed, {}
@@ -93,7 +95,7 @@ class FluxSamples(Design):
         return self.samples.grouped(list(self.known))
 
     def batch(self, points: list[tuple[int, dict[str, Any]]], domains: dict[str, Domain] | None) -> Batch:
-        return _FluxBatch(self.study, points, domains, self.times, {place: self.known[place] for place, _ in points})
+        return _FluxBatch(self.study, points, domains, 1, self.times, {place: self.known[place] for place, _ in points})
 
 
 @dataclass(frozen=True)
