@@ -245,7 +245,7 @@ def with_error(value: float | None, error: float | None) -> str:
         return "–"
     if not error or not value:
         return f"{value:.5g}" + (f" ± {float(f'{error:.1g}'):g}" if error else "")
-    leading = math.floor(math.log10(abs(value)))
+    leading, error = math.floor(math.log10(abs(value))), float(f"{error:.1g}")
     digits = min(max(leading - math.floor(math.log10(error)) + 1, 2), 8)
     shown = float(f"{max(error, 10.0 ** (leading - digits + 1)):.1g}")
     return f"{value:#.{digits}g}".removesuffix(".") + f" ± {shown:g}"

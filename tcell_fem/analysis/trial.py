@@ -100,23 +100,27 @@ def expected_moments(solution: Solution) -> list[Moments]:
 
 
 def bases_for(solution: Solution, times: Sequence[float], known: Sequence[Basis | None]) -> list[Basis | None]:
-    """By node. Those on one mesh extend one basis."""
+    """By node, for those that are to be projected."""
     bases = list[Basis | None]()
-    shared = {n.mesh: basis for n in solution.nodes for basis in known if basis and basis.full is n.system.operators}
-    onsets, expected = {onset.shift for onset in solution.onsets.values()}, expected_moments(solution)
-    for node, visit in zip(solution.nodes, solution.search.visits, strict=True):
-        if node.system.operators.is_large or node.study.solver.method == "projected":
-            log.info("Projecting")
-            first, rtol = 0.0, node.study.solver.rtol  # a spread release may give a wall its largest flux at once
-            if not node.problem.layout.is_spread:
-                means = (moments.mean_time or math.inf for moments in expected)
-                first = min(*filter(None, times), min(means) / 100, _time_to_exit(node))
-                first = min(first, visit.scale / 100) if solution.body.blood else first
-            shared[node.mesh] = project(
-                node.system, visit, rtol, first=first, onsets=onsets, shared=shared.get(node.mesh)
-            )
-        bases.append(shared.get(node.mesh))
+    for place, node in enumerate(solution.nodes):
+        wanted = node.system.operators.is_large or node.study.solver.method == "projected"
+        bases.append(basis_for(solution, place, times, node.study.solver.rtol, [*known, *bases]) if wanted else None)
     return bases
+
+
+def basis_for(
+    solution: Solution, place: int, times: Sequence[float], rtol: float, known: Sequence[Basis | None]
+) -> Basis:
+    """For one node. It extends the last of the `known` bases that is on the same mesh."""
+    log.info("Projecting")
+    node, visit, first = solution.nodes[place], solution.search.visits[place], 0.0
+    if not node.problem.layout.is_spread:  # a spread release may give a wall its largest flux at once
+        means = (moments.mean_time or math.inf for moments in expected_moments(solution))
+        first = min(*filter(None, times), min(means) / 100, _time_to_exit(node))
+        first = min(first, visit.scale / 100) if solution.body.blood else first
+    shared = next((basis for basis in reversed(known) if basis and basis.full is node.system.operators), None)
+    onsets = {onset.shift for onset in solution.onsets.values()}
+    return project(node.system, visit, rtol, first=first, onsets=onsets, shared=shared)
 
 
 def _time_to_exit(node: Node) -> float:

@@ -1,18 +1,20 @@
 """The columns of flux.csv at any times, for many studies that share their meshes and a rational Krylov basis."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import adapt
+from tcell_fem.analysis.adapt import Solution, adapt
 from tcell_fem.analysis.columns import flux_columns
 from tcell_fem.analysis.domain import Domain, prepare_all
 from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.analysis.steering import steered
-from tcell_fem.analysis.trial import Trials, bases_for
+from tcell_fem.analysis.trial import Trials, bases_for, basis_for, stepped
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import System
+from tcell_fem.errors import SolverError
+from tcell_fem.fem.system import Operators, System
 from tcell_fem.model import Study
 from tcell_fem.model.observations import REMAINING
 from tcell_fem.solvers.basis import Basis
@@ -21,13 +23,15 @@ from tcell_fem.solvers.contour import SECTORS, Inversion
 from tcell_fem.solvers.stepper import evolve
 
 STEPPING = len(SECTORS)  # the route that comes after every contour
+RADIAL_RTOL = 1e-4  # of the fields in a radial mesh's basis, whose fluxes are far better
+SOONEST = 1e-6  # of the last time: that basis is not made for any earlier one
 
 Columns = dict[str, Array]
 
 
 def for_curves(rtol: float) -> dict[str, Any]:
     """The changes that leave a study with nothing to compute but its fluxes."""
-    return {"output": {"times": []}, "solver.method": "projected", "solver.rtol": rtol}
+    return {"output": {"times": []}, "solver.method": "auto", "solver.rtol": rtol}
 
 
 class Checked(NamedTuple):
@@ -54,26 +58,32 @@ class Curves:
         )
 
     def learn(self, study: Study) -> None:
-        self._use(bases_for(adapt(study, self.meshes, "outcomes"), (), self.bases))
+        solution = adapt(study, self.meshes, "outcomes")
+        self._use(solution, bases_for(solution, (), self.bases), [])
 
     def check(self, study: Study, times: Array) -> Checked:
         """It learns the study too."""
         trials = Trials(study, until=float(times.max()), known=self.bases)
         solution, [(trial, _, notes)] = steered(study, self.meshes, "outcomes", [trials])
-        self._use(trial.bases)
+        if trial.evolution is None:
+            raise SolverError(f"the projection did not reach rtol = {study.solver.rtol:g}; loosen it")
+        self._use(solution, trial.bases, [float(times[times > SOONEST * times.max()].min())])
         own, richer = (self._columns(study, times, run.at(times)) for run in (trial.evolution.history, trial.richer))
         return Checked(own, richer, (*solution.notes, *notes), solution.limited)
 
-    def body(self, study: Study) -> Body:
-        """On the basis."""
-        parts = zip(self._operators, self.domains.values(), study.nodes.values(), strict=True)
-        return Body(tuple(System(operators, domain.rates(node)) for operators, domain, node in parts), Blood.of(study))
+    def body(self, study: Study, operators: list[Operators] | None = None) -> Body:
+        """By default, on the bases."""
+        parts = zip(
+            operators or self._projected or self._stepped, self.domains.values(), study.nodes.values(), strict=True
+        )
+        return Body(tuple(System(own, domain.rates(node)) for own, domain, node in parts), Blood.of(study))
 
     def __call__(self, study: Study, inversion: Inversion, route: int = 0) -> Columns:
         """By the first contour that serves, from the one numbered `route` on; or else by stepping."""
-        body, times = self.body(study), inversion.times
-        found = next(filter(None, (inversion(body, sector) for sector in SECTORS[route:])), None)
+        body, times, sectors = self.body(study), inversion.times, SECTORS[route:] if self._projected else ()
+        found = next(filter(None, (inversion(body, sector) for sector in sectors)), None)
         if found is None:
+            body = self.body(study, self._stepped)
             expected = list(map(solve(body).moments, range(len(body.rates.outcomes))))
             found = evolve(body, expected, 10.0 ** (-inversion.digits / 2), until=times.max()).at(times)
         return self._columns(study, times, found, body)
@@ -82,5 +92,13 @@ class Curves:
         columns = flux_columns(study, body or self.body(study), times, *found)
         return columns | {REMAINING: np.add(columns["free"], columns["bound"])}
 
-    def _use(self, bases: list[Basis | None]) -> None:
-        self.bases, self._operators = bases, [basis.operators() for basis in bases if basis]
+    def _use(self, solution: Solution, bases: list[Basis | None], times: list[float]) -> None:
+        """A radial mesh is stepped as it is, and has a basis only for the contours, if one can be found."""
+        self._stepped = [stepped(*each).system.operators for each in zip(solution.nodes, bases, strict=True)]
+        known, self.bases, self._projected = [*bases, *self.bases], list(bases), list[Operators]()
+        with suppress(SolverError):
+            for place, basis in enumerate(bases):
+                self.bases[place] = basis or basis_for(
+                    solution, place, times, RADIAL_RTOL, [*known, *self.bases[:place]]
+                )
+            self._projected = [basis.operators() for basis in self.bases if basis]

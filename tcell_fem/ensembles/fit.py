@@ -198,7 +198,9 @@ class _Fitting:
 
     def _notes(self, predicted: Array, noise: dict[str, float]) -> Iterator[str]:
         if noise:
-            levels = " and ".join(dict.fromkeys(f"{level:.2g}" for level in noise.values()))
+            fluxes = set(self.data.quantities[self.predictor.is_flux].tolist())
+            per = {name: f" per {self.study.units.time}" * (name in fluxes) for name in noise}
+            levels = ", ".join(f"{level:.2g}{per[name]} for {name}" for name, level in noise.items())
             few = len(predicted) < self.unknowns + FEW_POINTS
             yield (
                 f"the curves have no `sd` or `cells`, so their noise was fitted too: a standard deviation of {levels}"

@@ -13,7 +13,6 @@ from tcell_fem.ensembles.results import Parameter
 FOLLOWS = (
     0.1  # e-folds for each one of the profiled key: another that moves so much along a flat profile makes up for it
 )
-FAR = 0.5  # e-folds of a profile, beyond which that can be told
 
 
 def intervals(
@@ -25,7 +24,7 @@ def intervals(
     """
     parameters, notes, combinations = [], list[str](), dict[frozenset[int], Array]()
     for key, both in enumerate(sides):
-        trends = [_trend(key, best, side) for side in both]
+        trends = [np.where(np.abs(side.trend) > FOLLOWS, side.trend, 0) for side in both]
         ends = [
             None if _is_open(side, t, given) or not side.end else side.end.x[key]
             for side, t in zip(both, trends, strict=True)
@@ -45,18 +44,6 @@ def intervals(
         if held:
             notes.append(f"the interval of {keys[key]} would be wider but for the bounds on {_listed(sorted(held))}")
     return tuple(parameters), [*_combination_notes(keys, combinations), *notes]
-
-
-def _trend(key: int, best: Point, side: Side) -> Array:
-    """(keys,): how the others follow this one, over the last part of the profile that is within the interval."""
-    inside = [best.x, *(p.x for p in side.points if not side.end or p.log_likelihood > side.end.log_likelihood)]
-    last = max(inside, key=lambda x: abs(x[key] - best.x[key]))
-    before = [x for x in inside if abs(x[key] - last[key]) > FAR] if not side.held else []
-    first = min(before, key=lambda x: abs(x[key] - last[key]), default=best.x)
-    if abs(last[key] - first[key]) < 1e-9:
-        return np.eye(len(last))[key]
-    trend = (last - first) / (last[key] - first[key])
-    return np.where(np.abs(trend) > FOLLOWS, trend, 0)
 
 
 def _is_open(side: Side, trend: Array, given: Array) -> bool:

@@ -38,12 +38,7 @@ class Predictor:
 
     def __init__(self, study: Study, data: Observations) -> None:
         self.data, self.rtol, self.route, self.tightenings = data, study.solver.rtol, 0, 0
-        self.is_flux = np.array(
-            [
-                name in (*study.activations, "lost", "exit") or name.startswith("exit_")
-                for name in data.quantities.tolist()
-            ]
-        )
+        self.is_flux = np.isin(data.quantities, [name for name in set(data.quantities) if _is_flux(study, name)])
         self._conditions = [self._condition(study, index) for index in range(len(data.conditions))]
         self._curves: list[Curves] = []
         self.notes: list[str] = []  # of the last check at the study's own accuracy
@@ -123,8 +118,12 @@ class Predictor:
         return (np.hypot(np.maximum(predicted, 0), floors) if data.values is None else predicted), floors
 
 
+def _is_flux(study: Study, name: str) -> bool:
+    return name in (*(arm.name for arm in study.all_arms), "lost", "exit") or name.startswith("exit_")
+
+
 def _at_the_start(study: Study, name: str, soon: float) -> float:
     """A column at t = 0. Only a flux need be computed."""
-    if name in (*study.activations, "lost", "exit") or name.startswith("exit_"):
+    if _is_flux(study, name):
         return soon
     return float(name in ("free", REMAINING, column_of(BLOOD if study.circulation else NODE)))

@@ -23,6 +23,7 @@ class Side(NamedTuple):
 
     points: list[Point]
     end: Point | None  # of the interval, unless the key reached its bound first
+    trend: Array  # (keys,): how the others last followed this one within the interval, while no bound held them
     held: tuple[int, ...] = ()  # the other keys that their bounds hold at that end
 
 
@@ -63,11 +64,14 @@ class _Walk:
                 end = self._crossing(inner, outer)
                 pressed = self.surface.pressed(end.x) > PRESSING
                 return Side(
-                    self.points, end, tuple(other for other in np.flatnonzero(pressed).tolist() if other != key)
+                    self.points, end, trend, tuple(other for other in np.flatnonzero(pressed).tolist() if other != key)
                 )
-            rise, trend = self._root(outer) - self._root(inner), (outer.x - inner.x) / (self.sign * step)
+            others = np.delete(np.abs(self.surface.bounds[:, None] - [inner.x, outer.x]), key, axis=-1)
+            if others.min(initial=np.inf) > AT_A_BOUND and step < room:
+                trend = (outer.x - inner.x) / (self.sign * step)
+            rise = self._root(outer) - self._root(inner)
             step, inner = min(step * STRIDE / max(rise, STRIDE / 3), LONGEST), outer
-        return Side(self.points, None)
+        return Side(self.points, None, trend)
 
     def _crossing(self, inner: Point, outer: Point) -> Point:
         """By false position, which never comes very close to either end."""

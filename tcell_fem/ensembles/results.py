@@ -165,7 +165,8 @@ def _digits(value: float | None, width: float | None) -> str:
     """Enough to tell a hundredth of the width."""
     if value is None or width is None:
         return "open"
-    return f"{value:.{next((n for n in range(3, 10) if 10.0 ** (2 - n) * value <= width), 10)}g}"
+    digits = next((n for n in range(3, 10) if 10.0 ** (2 - n) * value <= width), 10)
+    return f"{value:#.{digits}g}".removesuffix(".")
 
 
 def _share(value: float, error: float) -> str:

@@ -41,7 +41,7 @@ def flux(result: Result, ax: Axes | None = None) -> Axes:
             ax.plot(
                 times,
                 _positive(values),
-                color=colour(result, name),
+                color=colour(result.study, name),
                 lw=2.4 if name == result.study.focus else 1.4,
                 label=label,
             )
@@ -70,7 +70,7 @@ def cumulative(result: Result, ax: Axes | None = None) -> Axes:
         times,
         *(result.flux[f"cumulative_{name}"][1:] for name in names),
         (result.flux["free"] + result.flux["bound"])[1:],
-        colors=[*(colour(result, name) for name in names), "#ececec"],
+        colors=[*(colour(result.study, name) for name in names), "#ececec"],
         labels=[*(name if name in ("lost", "exit") else f"activated, {name}" for name in names), "still searching"],
     )
     ax.set(ylim=(0, 1), ylabel="share of cells", title="Where the cells are")

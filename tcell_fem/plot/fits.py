@@ -184,7 +184,7 @@ def _colours(fit: Fit, names: list[str]) -> list[Any]:
     """An outcome has the colour that it has in a report, and any other quantity one that is left."""
     outcomes, every = (*fit.study.activations, "lost", "exit"), quantities(fit)
     owners = {name: name.removeprefix("cumulative_") for name in every}
-    taken = {name: colour(fit, owner) for name, owner in owners.items() if owner in outcomes}  # type: ignore[arg-type]
+    taken = {name: colour(fit.study, owner) for name, owner in owners.items() if owner in outcomes}
     spare = cycle([shade for shade in DISTINCT if shade not in taken.values()])
     shades = {name: taken.get(name) or next(spare) for name in every}
     return [shades[name] for name in names]

@@ -11,7 +11,7 @@ from matplotlib.axis import Axis
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from tcell_fem.analysis.results import Statistics
-from tcell_fem.model import Units
+from tcell_fem.model import Study, Units
 
 COLOURMAP = "viridis"
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"
@@ -63,8 +63,8 @@ def time_range(result: Statistics) -> tuple[float, float]:
     )
 
 
-def colour(result: Statistics, name: str) -> str:
-    arms = sorted((arm.name for arm in result.study.all_arms), key=lambda arm: arm != result.study.focus)
+def colour(study: Study, name: str) -> str:
+    arms = sorted((arm.name for arm in study.all_arms), key=lambda arm: arm != study.focus)
     return _OTHERS.get(name) or _ARMS[arms.index(name) % len(_ARMS)]
 
 

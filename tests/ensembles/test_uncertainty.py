@@ -1,0 +1,76 @@
+"""Distributions, Sobol indices and the band, against quadrature of a closed node, whose answers are known."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from helpers import study
+
+import tcell_fem
+from tcell_fem import InputError
+from tcell_fem.ensembles import batch
+from tcell_fem.ensembles.sweep import Grid
+
+# One stage and no wall: P* = a / (a + μ), τ* = 1 / (a + μ) and J*(t) = a exp(−(a + μ) t).
+CLOSED = study(kinetics__stages=1, apc__noncognate=0, boundary__kappa=0, geometry__size=1, cells__release="uniform")
+RANGES = {"kinetics.cognate_ratio": (1e-3, 1e-2, "log"), "cells.loss": ("1 / day", "4 / day")}
+
+
+def test_statistics_indices_and_band_are_those_of_the_closed_form():
+    result = tcell_fem.uncertainty(CLOSED, RANGES)
+    steps = (np.arange(400) + 0.5) / 400
+    rate, loss = np.meshgrid(1e-3 * 10**steps, (1 + 3 * steps) / 480, indexing="ij")
+    for key, values in {"probability": rate / (rate + loss), "mean_time": 1 / (rate + loss)}.items():
+        found = result["cognate"][key]
+        assert abs(found.mean - values.mean()) < 4 * found.mean_error + 1e-5 * found.mean < 0.01 * found.mean
+        assert [found.low, found.median, found.high] == pytest.approx(
+            np.quantile(values, [0.025, 0.5, 0.975]), rel=0.03
+        )
+        first = np.array([values.mean(axis=1).var(), values.mean(axis=0).var()]) / values.var()
+        for index, alone, total in zip(found.sobol, first, [1 - first[1], 1 - first[0]], strict=True):
+            assert abs(index.first - alone) < 4 * index.first_error + 1e-4 < 0.021
+            assert abs(index.total - total) < 4 * index.total_error + 1e-4 < 0.021
+    fluxes = rate.ravel()[::7] * np.exp(-np.outer(result.band["time"], (rate + loss).ravel()[::7]))
+    for name, share in {"low": 0.025, "median": 0.5, "high": 0.975}.items():
+        assert result.band[name] == pytest.approx(np.quantile(fluxes, share, axis=1), abs=0.03 * fluxes.max(), rel=0.05)
+    assert result["exit"]["mean_time"] is None and result["exit"]["probability"].sobol == ()
+
+
+def test_a_folder_resumes_and_every_executor_gives_the_same(cli, tmp_path, monkeypatch):
+    ranges, out = {"cells.loss": RANGES["cells.loss"]}, tmp_path / "out"
+    first = tcell_fem.uncertainty(CLOSED, ranges, samples=1, out=out)
+    with ThreadPoolExecutor(2) as pool:
+        assert tcell_fem.uncertainty(CLOSED, ranges, samples=1, executor=pool).to_dict() == first.to_dict()
+    lines = (out / "samples.csv").read_text().splitlines(keepends=True)
+    (out / "samples.csv").write_text("".join(lines[:-20]) + lines[-20][:30])
+    assert tcell_fem.uncertainty(CLOSED, ranges, samples=1, out=out).to_dict() == first.to_dict()
+
+    monkeypatch.setattr(batch._Shared, "row", None)  # so that nothing more can be solved
+    assert len(tcell_fem.uncertainty(CLOSED, ranges, samples=1, out=out)) == len(lines) - 1 == 384
+    with pytest.raises(InputError, match="is from another study"):
+        tcell_fem.uncertainty(CLOSED, {"cells.loss": (0.001, 0.002)}, samples=1, out=out)
+    assert (out / "samples.csv").read_text() == "".join(lines) and (out / "band.png").exists()
+    refused = cli("uncertainty", "radial.toml", "--range", "cells.loss=1:2", "--out", ".")
+    assert refused.code == 2 and "holds other files" in refused.err
+
+
+def test_a_large_3d_sweep_is_split_evenly_for_workers():
+    grid = Grid(study(geometry__shape="ball"), {"kinetics.forward": range(1, 10_001)})
+    assert [len(places) for places in grid._partition()] == [1250] * 8
+
+
+@pytest.mark.parametrize(
+    ("ranges", "message"),
+    [
+        ({}, "give from 1 to 30 ranges"),
+        ({"kinetics.stages": (2, 6)}, "kinetics.stages: is not a scalar"),
+        ({"cells.loss": (0, 1, "log")}, "cells.loss: needs positive ends"),
+        ({"cells.loss": (-1, 1)}, "cells.loss: must be zero or positive"),
+        ({"cells.loss": (1, 2, 3)}, "cells.loss: needs a range"),
+        ({"boundary.kappa": (1, "inf")}, "boundary.kappa: needs two finite"),
+        ({"cells.release.0": (1.1, 2)}, "at cells.release.0 = .* outside the radius"),
+    ],
+)
+def test_refusals(ranges, message):
+    with pytest.raises(InputError, match=message):
+        tcell_fem.uncertainty(study(), ranges)
