@@ -8,7 +8,7 @@ from helpers import study
 
 import tcell_fem
 from tcell_fem import InputError
-from tcell_fem.ensembles import batch
+from tcell_fem.ensembles import batch, uncertainty
 from tcell_fem.ensembles.sweep import Grid
 
 # One stage and no wall: P* = a / (a + μ), τ* = 1 / (a + μ) and J*(t) = a exp(−(a + μ) t).
@@ -16,8 +16,10 @@ CLOSED = study(kinetics__stages=1, apc__noncognate=0, boundary__kappa=0, geometr
 RANGES = {"kinetics.cognate_ratio": (1e-3, 1e-2, "log"), "cells.loss": ("1 / day", "4 / day")}
 
 
-def test_statistics_indices_and_band_are_those_of_the_closed_form():
+def test_statistics_indices_and_band_are_those_of_the_closed_form(monkeypatch):
+    monkeypatch.setattr(uncertainty, "GOOD", 0.02)  # so that it stops sooner
     result = tcell_fem.uncertainty(CLOSED, RANGES)
+    assert len(result) > 1024  # which is what it starts with
     steps = (np.arange(400) + 0.5) / 400
     rate, loss = np.meshgrid(1e-3 * 10**steps, (1 + 3 * steps) / 480, indexing="ij")
     for key, values in {"probability": rate / (rate + loss), "mean_time": 1 / (rate + loss)}.items():
@@ -28,8 +30,8 @@ def test_statistics_indices_and_band_are_those_of_the_closed_form():
         )
         first = np.array([values.mean(axis=1).var(), values.mean(axis=0).var()]) / values.var()
         for index, alone, total in zip(found.sobol, first, [1 - first[1], 1 - first[0]], strict=True):
-            assert abs(index.first - alone) < 4 * index.first_error + 1e-4 < 0.021
-            assert abs(index.total - total) < 4 * index.total_error + 1e-4 < 0.021
+            assert abs(index.first - alone) < 4 * index.first_error + 1e-4 and index.first_error <= 0.02
+            assert abs(index.total - total) < 4 * index.total_error + 1e-4 and index.total_error <= 0.02
     fluxes = rate.ravel()[::7] * np.exp(-np.outer(result.band["time"], (rate + loss).ravel()[::7]))
     for name, share in {"low": 0.025, "median": 0.5, "high": 0.975}.items():
         assert result.band[name] == pytest.approx(np.quantile(fluxes, share, axis=1), abs=0.03 * fluxes.max(), rel=0.05)

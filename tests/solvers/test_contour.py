@@ -5,8 +5,10 @@ import pytest
 from helpers import PROOFREADING, study
 
 from tcell_fem import reference
-from tcell_fem.ensembles.curves import Curves, for_curves
-from tcell_fem.solvers.contour import Inversion
+from tcell_fem.ensembles.curves import RADIAL_RTOL, Curves, for_curves
+from tcell_fem.solvers.body import solve
+from tcell_fem.solvers.contour import SECTORS, Inversion
+from tcell_fem.solvers.stepper import evolve
 
 SITES = [{"name": "gut", "entry": 0.02, "residence": 50}, {"name": "copy", "entry": 0.01, "changes": {"cells.loss": 0}}]
 TIMES = np.geomspace(0.3, 3000, 40)
@@ -21,10 +23,15 @@ TIMES = np.geomspace(0.3, 3000, 40)
 )
 def test_every_column_is_that_of_time_stepping(changes):
     curves = Curves(case := study(**changes).replace(for_curves(1e-5)))
-    stepped, found = curves.check(case, TIMES).own, curves(case, Inversion(TIMES, 12), route=1)
-    assert found.keys() == stepped.keys()
-    for name, values in stepped.items():
-        assert found[name] == pytest.approx(values, abs=2e-5 * np.abs(values).max()), name
+    whole, body, inversion = curves.check(case, TIMES).own, curves.body(case), Inversion(TIMES, 12)
+    expected = [solve(body).moments(output) for output in range(len(body.rates.outcomes))]
+    stepped = evolve(body, expected, 1e-7, until=TIMES[-1]).at(TIMES)
+    for inverted, values in zip(inversion(body, SECTORS[1]), stepped, strict=True):  # on the same basis
+        assert (np.abs(inverted - values) <= 1e-6 * np.abs(values).max(axis=0) + 1e-12).all()
+    found = curves(case, inversion, route=1)
+    assert found.keys() == whole.keys()
+    for name, values in whole.items():
+        assert found[name] == pytest.approx(values, abs=RADIAL_RTOL * np.abs(values).max()), name
 
 
 def test_a_long_one_way_chain_is_not_left_to_a_contour_that_misses_it():
