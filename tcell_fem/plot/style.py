@@ -58,6 +58,8 @@ def time_range(result: Statistics) -> tuple[float, float]:
     if not timed:
         return 0.1, 10.0
     contact = min((time for time in result.contact_time.values() if time), default=math.inf)
+    if circulation := result.study.circulation:  # from before the blood has emptied
+        contact = min(contact, 0.3 / (circulation.loss + sum(circulation.entries.values())))
     return min(min(mean for mean, _ in timed) / 300, contact / 3), max(
         mean + 8 * deviation for mean, deviation in timed
     )

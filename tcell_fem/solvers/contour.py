@@ -19,6 +19,7 @@ from tcell_fem.solvers.body import Body
 SECTORS = 0.0, 0.8, 1.2  # radians about the negative axis, within which the poles may lie. A wider one takes more nodes
 BAND = 10.0  # the ratio of a contour's last time to its first
 OPENING = 0.66  # the hyperbola's angle, as a part of what the sector leaves: about the best, for such a band
+SOLVED = 13  # digits of a transform that are right
 EARLY = 0.3  # of that last time: the latest at which its error is probed
 DOUBT = 0.5  # a contour is rejected if it seems to give less than this part of the digits. The estimate is cautious
 RINGING = 1e-3  # the transform of loss or exit that is less than this is measured against this
@@ -33,7 +34,10 @@ class _Band(NamedTuple):
 
 
 class Inversion:
-    """For fixed times, which are positive, with errors of about 10^−digits of each function's size around then."""
+    """For fixed times, which are positive, with errors of about 10^−digits of each function's size around then.
+
+    Rounding leaves fewer digits on a wide contour, and in the flux through an absorbing wall.
+    """
 
     def __init__(self, times: Array, digits: int) -> None:
         self.times, self.digits, self._bands = times, digits, cache(self._contours)
@@ -66,7 +70,7 @@ class Inversion:
         angle = OPENING * room / 2
         reach = math.acosh(((room - 2 * angle) * BAND + 4 * angle - room) / ((4 * angle - room) * math.sin(angle)))
         rate = math.pi * (4 * angle - room) / reach  # of convergence, for each node
-        digits = min(self.digits, 15.5 / (2 - math.sin(angle)))  # with more nodes, rounding would lose more than that
+        digits = min(self.digits, SOLVED / (2 - math.sin(angle)))  # with more nodes, rounding would lose more than that
         count = math.ceil(digits * math.log(10) / rate)
         along = 1j * np.linspace(0, reach, count + 1) - angle
         decades, bands = np.floor(np.log(self.times.max() / self.times) / math.log(BAND)), []

@@ -25,9 +25,10 @@ def test_every_column_is_that_of_time_stepping(changes):
     curves = Curves(case := study(**changes).replace(for_curves(1e-5)))
     whole, body, inversion = curves.check(case, TIMES).own, curves.body(case), Inversion(TIMES, 12)
     expected = [solve(body).moments(output) for output in range(len(body.rates.outcomes))]
-    stepped = evolve(body, expected, 1e-7, until=TIMES[-1]).at(TIMES)
+    stepped = evolve(body, expected, 1e-7, stops=TIMES).at(TIMES)
+    rtol = 3e-5 if body.rates.absorbs.any() else 1e-6  # an absorbing wall's flux is what is left of large terms
     for inverted, values in zip(inversion(body, SECTORS[1]), stepped, strict=True):  # on the same basis
-        assert (np.abs(inverted - values) <= 1e-6 * np.abs(values).max(axis=0) + 1e-12).all()
+        assert (np.abs(inverted - values) <= rtol * np.abs(values).max(axis=0) + 1e-12).all()
     found = curves(case, inversion, route=1)
     assert found.keys() == whole.keys()
     for name, values in whole.items():
