@@ -23,7 +23,7 @@ from tcell_fem.solvers.contour import SECTORS, Inversion
 from tcell_fem.solvers.stepper import evolve
 
 STEPPING = len(SECTORS)  # the route that comes after every contour
-RADIAL_RTOL = 1e-4  # of the fields in a radial mesh's basis, whose fluxes are far better
+RADIAL_RTOL = 1e-4  # of the fields in a radial mesh's basis, whose fluxes are far better, unless a wall absorbs
 SOONEST = 1e-6  # of the last time: that basis is not made for any earlier one
 
 Columns = dict[str, Array]
@@ -98,7 +98,6 @@ class Curves:
         known, self.bases, self._projected = [*bases, *self.bases], list(bases), list[Operators]()
         with suppress(SolverError):
             for place, basis in enumerate(bases):
-                self.bases[place] = basis or basis_for(
-                    solution, place, times, RADIAL_RTOL, [*known, *self.bases[:place]]
-                )
+                rtol = RADIAL_RTOL / (10 if solution.nodes[place].system.rates.absorbs.any() else 1)
+                self.bases[place] = basis or basis_for(solution, place, times, rtol, [*known, *self.bases[:place]])
             self._projected = [basis.operators() for basis in self.bases if basis]

@@ -12,7 +12,7 @@ from tcell_fem.ensembles.identifiability import intervals
 from tcell_fem.ensembles.likelihood import NO_CHANCE, likelihood_of
 from tcell_fem.ensembles.optimum import FLAT, Point, Surface
 from tcell_fem.ensembles.prediction import NEGLIGIBLE, Predictor
-from tcell_fem.ensembles.profiles import BetterOptimum, Side, profile
+from tcell_fem.ensembles.profiles import BETTER, BetterOptimum, Side, profile
 from tcell_fem.ensembles.results import Fit
 from tcell_fem.ensembles.scalars import bounds, scalar
 from tcell_fem.errors import InputError, SolverError
@@ -25,7 +25,9 @@ MAX_FREE = 12
 REACH = math.log(1e4)  # each way from the study's value, for a key without bounds
 SCATTER = math.log(30)  # each way, within which its other starts lie
 CANDIDATES, STARTS = 32, 3  # quasi-random points, and how many of the likeliest are climbed from
-MOST_ROUNDS = 6
+NEAR = math.log(4)  # after an optimum that is further from their centre, or misfits, more are scattered around it
+MOST_SCATTERS, MOST_ROUNDS = 4, 6
+HELD_BACK = 2.0  # the log-likelihood's slope at a bound, from which the data are said to contradict it
 FEW_POINTS = 20  # more than the parameters: with fewer, a fitted noise level is itself much in doubt
 
 log = logging.getLogger("tcell_fem")
@@ -78,6 +80,8 @@ class _Fitting:
                 f"{data.source}: there are more parameters{noise} than data: {self.unknowns} against "
                 f"{len(data.times)}; free fewer keys"
             )
+        if data.values is not None and data.sd is None and data.cells is None and not data.values.any():
+            raise InputError(f"{data.source}: every value is 0, which shows no noise level; add `cells` or `sd`")
         for index, changes in enumerate(data.conditions):
             if both := [key for key in self.keys if key in changes]:
                 line = data.lines[data.condition == index][0]
@@ -88,7 +92,7 @@ class _Fitting:
         self._refuse(floors == 0, "never happens in this study, since its rate is zero")
         best, sides = self._converged(seed)
         predicted = self.surface.predicted(best.x)
-        parameters, notes = intervals(self.keys, best, sides, self.given)
+        parameters, notes = intervals(self.keys, best, sides, self.given, self.surface.pressed(best.x) > HELD_BACK)
         noise, values = self.likelihood.noise(predicted), self._values(best.x)
         notes = [*self.data.notes, *self.predictor.notes, *notes, *self._notes(predicted, noise)]
         residuals = self.likelihood.deviations(predicted) / self.likelihood.unit(predicted)
@@ -117,9 +121,8 @@ class _Fitting:
                 maxima, checked = [self.surface.climb(point.x) for point in maxima[: None if searched else 1]], True
                 maxima.sort(key=lambda point: -point.log_likelihood)
                 continue
-            best = self.surface.summit(maxima[0].x)
-            self._refuse_the_impossible((best or maxima[0]).x)
-            if best is None:
+            self._refuse_the_impossible(maxima[0].x)
+            if (best := self.surface.summit(maxima[0].x)) is None:
                 break
             log.info("Profiling")
             try:
@@ -141,13 +144,20 @@ class _Fitting:
         """The best first."""
         from scipy.stats import qmc
 
-        low, high = np.where(self.given, self.surface.bounds, start + np.array([[-SCATTER], [SCATTER]]))
-        scattered = np.clip(
-            low + (high - low) * qmc.Sobol(len(start), rng=seed).random(CANDIDATES), *self.surface.bounds
-        )
-        starts = sorted(map(self.surface.at, scattered), key=lambda point: -point.log_likelihood)[:STARTS]
-        found = map(self.surface.climb, [start, *(point.x for point in starts)])
-        return sorted(found, key=lambda point: -point.log_likelihood)
+        engine, found, centre = qmc.Sobol(len(start), rng=seed), [self.surface.climb(start)], start
+        for again in range(MOST_SCATTERS):
+            around = np.clip(centre + np.array([[-SCATTER], [SCATTER]]), *self.surface.bounds)
+            low, high = np.where(self.given & (not again), self.surface.bounds, around)
+            scattered = map(self.surface.at, low + (high - low) * engine.random(CANDIDATES))
+            starts, before = sorted(scattered, key=lambda point: -point.log_likelihood)[:STARTS], found[0]
+            found += [self.surface.climb(point.x) for point in starts]
+            best = (found := sorted(found, key=lambda point: -point.log_likelihood))[0]
+            gained = not again or best.log_likelihood > before.log_likelihood + BETTER
+            far = gained and np.abs(best.x - centre).max() > NEAR
+            if not (far or self.likelihood.misfit(self.surface.predicted(best.x), self.unknowns)):
+                break
+            centre = best.x
+        return found[: STARTS + 1]
 
     def _changed_at(self, x: Array, closely: bool) -> bool:
         scores, unit = self.surface.scores(x), self.likelihood.unit(self.surface.predicted(x))
@@ -177,7 +187,7 @@ class _Fitting:
         data, (predicted, floors) = self.data, self.predictor.with_floors(self._values(x))
         cause = "is impossible in the model, or too unlikely to compute, even at the best fit"
         if data.values is None:
-            self._refuse(predicted < 2 * floors, cause)
+            self._refuse((predicted < 2 * floors) | self.predictor.doubtful, cause)
         elif data.cells is not None:
             none, every = predicted < NO_CHANCE, predicted > 1 - NO_CHANCE
             self._refuse((none & (data.values > 0)) | (every & (data.values < 1)), cause)

@@ -16,15 +16,15 @@ FOLLOWS = (
 
 
 def intervals(
-    keys: Sequence[str], best: Point, sides: Sequence[tuple[Side, Side]], given: Array
+    keys: Sequence[str], best: Point, sides: Sequence[tuple[Side, Side]], given: Array, pressed: Array
 ) -> tuple[tuple[Parameter, ...], list[str]]:
-    """`given` says of each key whether its bounds are the user's.
+    """`given` says of each key whether its bounds are the user's, and `pressed` whether they hold the optimum back.
 
     An end is open if only a bound stops the profile: the key's own, or that of another which has been making up for it.
     """
     parameters, notes, combinations = [], list[str](), dict[frozenset[int], Array]()
     for key, both in enumerate(sides):
-        trends = [np.where(np.abs(side.trend) > FOLLOWS, side.trend, 0) for side in both]
+        trends = [np.where(np.abs(side.trend) > FOLLOWS, side.trend, 0) * side.on_a_ridge for side in both]
         ends = [
             None if _is_open(side, t, given) or not side.end else side.end.x[key]
             for side, t in zip(both, trends, strict=True)
@@ -38,7 +38,9 @@ def intervals(
         ridges = [trend for end, trend in zip(ends, trends, strict=True) if end is None and np.count_nonzero(trend) > 1]
         for trend in ridges:
             combinations.setdefault(frozenset(np.flatnonzero(trend).tolist()), trend)
-        if not parameter.determined and not (ridges and lower is upper):
+        if pressed[key]:
+            notes.append(_pressed_note(parameter, bool(given[key]), len(keys) > 1))
+        elif not parameter.determined and not (ridges and lower is upper):
             notes.append(_open_note(parameter, bool(given[key])))
         held = {keys[other] for side, end in zip(both, ends, strict=True) if end is not None for other in side.held}
         if held:
@@ -48,6 +50,14 @@ def intervals(
 
 def _is_open(side: Side, trend: Array, given: Array) -> bool:
     return any(trend[other] or not given[other] for other in side.held)
+
+
+def _pressed_note(parameter: Parameter, bounded: bool, others: bool) -> str:
+    edge, remedy = ("a bound", "widen it") if bounded else ("the end of the range that was searched", "start nearer")
+    return (
+        f"the best fit has {parameter.key} at {edge}, {parameter.value:.3g}, and the data call for a value beyond it; "
+        f"{remedy}, unless it is certain" + ". Every other estimate and interval rests on it" * others
+    )
 
 
 def _open_note(parameter: Parameter, bounded: bool) -> str:
@@ -67,7 +77,7 @@ def _combination_notes(keys: Sequence[str], combinations: dict[frozenset[int], A
         names, form = [keys[key] for key in sorted(members)], ""
         if len(names) == 2:
             first, second = trend[sorted(members)]
-            power = "" if abs(abs(first / second) - 1) < 0.05 else f"^{abs(first / second):.2g}"
+            power = "" if abs(abs(first / second) - 1) < 0.15 else f"^{abs(first / second):.2g}"
             form = f", roughly {names[0]} {'×' if first * second < 0 else '/'} {names[1]}{power}"
         yield (
             f"the data fix only a combination of {_listed(names)}{form}, since a change in one can be made up for. "

@@ -43,6 +43,11 @@ class Surface:
         """(observations, keys): their Gram matrix is the Fisher information."""
         return self._slopes(self.likelihood.deviations, x, np.arange(len(x))) / self.likelihood.unit(self.predicted(x))
 
+    def covariance(self, x: Array) -> Array:
+        """Of the keys, if none had bounds."""
+        scores = self.scores(x)
+        return np.linalg.inv(scores.T @ scores + FLAT * np.eye(len(x)))
+
     def gradient(self, x: Array) -> Array:
         return self._slopes(self.likelihood.log, x, np.arange(len(x)))
 

@@ -20,6 +20,8 @@ DIGITS = 12
 SEARCH_RTOL = 1e-4  # no more is asked of the first basis, or of a check away from the optimum, unless that fails
 TIGHTER, MOST_TIGHTENINGS = 10, 2
 NEGLIGIBLE = 0.1  # standard errors, by which the numerical error may move the estimates
+RARE = 1e-6  # of its outcome's mean flux: a cell with less is given up, if solvers differ on it by
+DOUBT = 0.1  # this much in its logarithm
 AT_ONCE = 1e-9  # of the last time: a flux at t = 0 is read then
 PLOTTED = 300  # times in a fitted curve
 
@@ -42,6 +44,7 @@ class Predictor:
         self._conditions = [self._condition(study, index) for index in range(len(data.conditions))]
         self._curves: list[Curves] = []
         self.notes: list[str] = []  # of the last check at the study's own accuracy
+        self.doubtful = np.zeros(len(data.times), dtype=bool)  # cells that the last such check could not compute
         self.shift = 0.0  # the most that any check found the numerical error to move the estimates by
 
     def __call__(self, values: Values) -> Array:
@@ -63,23 +66,34 @@ class Predictor:
 
     def check(self, values: Values, shift: Shift, closely: bool) -> bool:
         """By time stepping on refined meshes. Returns whether the predictions have had to change."""
-        before, loosely = self(values), not (closely or self.tightenings)
+        (before, floors), loosely = self.with_floors(values), not (closely or self.tightenings)
+        doubtful = np.zeros_like(self.doubtful)
+
+        def apart(one: Array, other: Array) -> float:
+            """But for cells that are too unlikely to compute, which no refinement would mend."""
+            if self.data.values is None:
+                low, high = np.minimum(one, other), np.maximum(one, other)
+                doubtful[(low < RARE / NO_CHANCE * floors) & (high > low * np.exp(DOUBT))] = True
+            return shift(one, np.where(doubtful, one, other))
+
         while True:
             studies = self._studies(values, max(self.rtol, SEARCH_RTOL) if loosely else self.rtol)
             checked = [self._on(study).check(study, each.inversion.times) for each, study in studies]
             own, richer = (self._read([each[which] for each in checked])[0] for which in (0, 1))  # type: ignore[misc]
             final = self.tightenings == MOST_TIGHTENINGS or any(each.limited for each in checked)
-            if (error := shift(own, richer)) <= NEGLIGIBLE or (final and not loosely):
+            apart(self(values), own)
+            if (error := apart(own, richer)) <= NEGLIGIBLE or (final and not loosely):
                 break
             if not (loosely and self.rtol < SEARCH_RTOL):
                 self.rtol, self.tightenings = max(self.rtol / TIGHTER, RTOL_RANGE[0]), self.tightenings + 1
             loosely = False
-        while shift(after := self(values), own) > max(NEGLIGIBLE, error) and self.route < STEPPING:
+        while apart(after := self(values), own) > max(NEGLIGIBLE, error) and self.route < STEPPING:
             self.route += 1
-        self.shift = max(self.shift * (not closely), error, shift(after, own))
+        self.shift = max(self.shift * (not closely), error, apart(after, own))
         if closely:
             self.notes = list(dict.fromkeys(note for each in checked for note in each.notes))
-        return shift(before, after) > NEGLIGIBLE / 2
+            self.doubtful = doubtful.copy()
+        return shift(before, np.where(doubtful, before, after)) > NEGLIGIBLE / 2
 
     def _condition(self, study: Study, index: int) -> _Condition:
         data, own = self.data, np.flatnonzero(self.data.condition == index)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.ensembles.optimum import AT_A_BOUND, FLAT, Point, Surface
+from tcell_fem.ensembles.optimum import AT_A_BOUND, Point, Surface
 from tcell_fem.ensembles.results import DROP
 
 CLOSE = 0.003  # to that drop: the rest is interpolated
@@ -15,6 +15,7 @@ STRIDE = 0.8  # standard errors between the points of a profile,
 LONGEST = 1.5  # but at most so many e-folds
 BETTER = 0.02  # a profile that rises by this much has found a better optimum
 PRESSING = 0.1  # the likelihood's slope, at which a bound is what holds a key
+LOOSE = 2.0  # e-folds: a key with a larger standard error lies on a ridge
 MOST_POINTS = 40
 
 
@@ -25,6 +26,7 @@ class Side(NamedTuple):
     end: Point | None  # of the interval, unless the key reached its bound first
     trend: Array  # (keys,): how the others last followed this one within the interval, while no bound held them
     held: tuple[int, ...] = ()  # the other keys that their bounds hold at that end
+    on_a_ridge: bool = False  # whether the profile would be flat there, if no key had bounds
 
 
 class BetterOptimum(Exception):
@@ -34,8 +36,7 @@ class BetterOptimum(Exception):
 
 def profile(surface: Surface, best: Point, rivals: Sequence[Point]) -> list[tuple[Side, Side]]:
     """Below and above the optimum, for each key. An interval takes in any other maximum that is nearly as good."""
-    scores, scales = surface.scores(best.x), surface.scales(best.x)
-    covariance = np.linalg.inv(scores.T @ scores + FLAT * np.eye(len(best.x)))
+    covariance, scales = surface.covariance(best.x), surface.scales(best.x)
     near = [best, *(rival for rival in rivals if rival.log_likelihood > best.log_likelihood - DROP + BETTER)]
 
     def side(key: int, sign: int) -> Side:
@@ -63,15 +64,17 @@ class _Walk:
             if self._root(outer) > math.sqrt(2 * DROP):
                 end = self._crossing(inner, outer)
                 pressed = self.surface.pressed(end.x) > PRESSING
-                return Side(
-                    self.points, end, trend, tuple(other for other in np.flatnonzero(pressed).tolist() if other != key)
-                )
+                held = tuple(other for other in np.flatnonzero(pressed).tolist() if other != key)
+                return Side(self.points, end, trend, held, bool(held) and self._is_loose(end))
             others = np.delete(np.abs(self.surface.bounds[:, None] - [inner.x, outer.x]), key, axis=-1)
             if others.min(initial=np.inf) > AT_A_BOUND and step < room:
                 trend = (outer.x - inner.x) / (self.sign * step)
             rise = self._root(outer) - self._root(inner)
             step, inner = min(step * STRIDE / max(rise, STRIDE / 3), LONGEST), outer
-        return Side(self.points, None, trend)
+        return Side(self.points, None, trend, on_a_ridge=self._is_loose(inner))
+
+    def _is_loose(self, point: Point) -> bool:
+        return bool(self.surface.covariance(point.x)[self.key, self.key] > LOOSE**2)
 
     def _crossing(self, inner: Point, outer: Point) -> Point:
         """By false position, which never comes very close to either end."""

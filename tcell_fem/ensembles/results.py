@@ -118,7 +118,7 @@ class Uncertainty(Tabulated):
     ranges: tuple[Range, ...]
     statistics: dict[str, dict[str, Distribution | None]]  # by outcome, and then by statistic
     samples: dict[str, Array]  # by column: the keys, and the results as a sweep names them
-    band: dict[str, Array]  # "time", and the "low", "median" and "high" of J*(t); empty if nothing activates
+    band: dict[str, Array]  # "time"; J*'s "low", "median" and "high", with "low_error" and so on; or empty
     warnings: tuple[str, ...]
 
     def __getitem__(self, outcome: str) -> dict[str, Distribution | None]:

@@ -26,6 +26,7 @@ from tcell_fem.threads import serial_blas
 
 REPLICATES = 8
 FEWEST = 16  # draws of each replicate; there is always a multiple of this, which keeps them nearly balanced
+BAND_DRAWS = 64  # of each replicate, at most
 BAND_RTOL, BAND_DIGITS = 0.005, 6  # of the curves in a band, which the sampling blurs by more
 
 
@@ -85,7 +86,8 @@ class FluxSamples(Design):
     def __init__(self, samples: Samples, rows: dict[int, Row], times: Array) -> None:
         self.samples, self.times, self.axes = samples, times, {}
         self.study = samples.study.replace(for_curves(max(samples.study.solver.rtol, BAND_RTOL)))
-        self.known = {p: rows[p] for p in range(FEWEST * REPLICATES * samples.per_draw) if p % samples.per_draw < 2}
+        places = range(min(samples.size, BAND_DRAWS * REPLICATES * samples.per_draw))
+        self.known = {place: rows[place] for place in places if place % samples.per_draw < 2}
         self.size = len(self.known)
 
     def point(self, place: int) -> dict[str, Any]:

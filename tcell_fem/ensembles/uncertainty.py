@@ -154,6 +154,9 @@ def _band(
     curves = sorted(FluxSamples(samples, rows, times).rows(executor), key=lambda row: row.place)
     if failed := [row.problem for row in curves if row.problem]:
         return {}, [f"J*(t) has no band, since some of its curves failed: {failed[0]}"]
-    quantiles = np.quantile(np.array([list(row.values.values()) for row in curves], dtype=float), QUANTILES, axis=0)
-    band = {"time": times} | dict(zip(("median", "low", "high"), quantiles.clip(0), strict=True))
+    fluxes = np.array([list(row.values.values()) for row in curves], dtype=float).reshape(-1, REPLICATES, 2, len(times))
+    quantiles, errors = _jackknife(lambda values: np.quantile(values, QUANTILES, axis=(0, 1, 2)), fluxes)
+    names = "median", "low", "high"
+    band = {"time": times} | dict(zip(names, quantiles.clip(0), strict=True))
+    band |= {f"{name}_error": error for name, error in zip(names, errors, strict=True)}
     return band, [f"in the band, {row.warning}" for row in curves if row.warning][:1]

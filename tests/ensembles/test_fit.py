@@ -106,6 +106,44 @@ def test_a_product_is_named_and_gets_no_interval_even_between_bounds(bounds):
     )
 
 
+def test_close_bounds_on_one_key_narrow_the_interval_of_another():
+    ratio = "kinetics.cognate_ratio"
+    known, bounded = (tcell_fem.fit(TRUTH, CELLS, {FORWARD: None} | more) for more in ({}, {ratio: (0.029, 0.031)}))
+    assert bounded[FORWARD].determined and not any("combination" in warning for warning in bounded.warnings)
+    assert bounded[FORWARD].lower == pytest.approx(known[FORWARD].lower, rel=0.03)
+    assert bounded[FORWARD].upper == pytest.approx(known[FORWARD].upper, rel=0.03)
+
+
+def test_a_bound_that_the_data_contradict_is_named():
+    assert "at a bound, 1, and the data call for" in tcell_fem.fit(TRUTH, CELLS, {FORWARD: (0.1, 1)}).warnings[0]
+
+
+@pytest.mark.parametrize(("time", "outcome"), [(0.5, "exit"), (20_000, "cognate")])
+def test_a_stray_cell_is_refused_with_its_line(time, outcome):
+    table = {"time": [*CELLS["time"], time], "outcome": [*CELLS["outcome"], outcome]}
+    with pytest.raises(InputError, match=f"line 15[12]: '{outcome}' at the time {time:g} .* too unlikely to compute"):
+        tcell_fem.fit(TRUTH, table, [FORWARD, D])
+
+
+def test_zeros_with_no_errors_are_refused():
+    with pytest.raises(InputError, match="every value is 0"):
+        tcell_fem.fit(TRUTH, {"time": TIMES, "cumulative_cognate": 0 * TIMES}, [FORWARD])
+
+
+def test_a_long_chain_is_fitted():
+    node = NODE._replace(stages=20, forward=4.0)
+    found = tcell_fem.fit(Study(**node.tables()), walk(node, 300, seed=1, until=500), [FORWARD, D])[FORWARD]
+    assert 3.5 < found.lower < 4 < found.upper < 4.5
+
+
+def test_a_false_maximum_near_a_far_start_is_left():
+    doses, rows = (0.3, 3.0), np.tile(TIMES[1:], 2)
+    curves = [reference.series_occupancy(TRUTH.replace({"apc.cognate": dose}), TIMES[1:]) for dose in doses]
+    table = {"time": rows, "remaining": np.concatenate(curves), "apc.cognate": np.repeat(doses, len(TIMES) - 1)}
+    result = tcell_fem.fit(TRUTH.replace({D: 0.2}), table | {"sd": np.full(len(rows), 0.01)}, [FORWARD, D])
+    assert [result[FORWARD].value, result[D].value] == pytest.approx([2, 2e-3], rel=2e-3)
+
+
 def test_a_rate_that_is_never_seen_has_only_an_upper_limit():
     """With no cell lost, the log-likelihood falls as the rate times the cells' free time."""
     kept = walk(NODE._replace(loss=0.0, binding=1e-12), 100, seed=0)

@@ -35,6 +35,8 @@ def test_statistics_indices_and_band_are_those_of_the_closed_form(monkeypatch):
     fluxes = rate.ravel()[::7] * np.exp(-np.outer(result.band["time"], (rate + loss).ravel()[::7]))
     for name, share in {"low": 0.025, "median": 0.5, "high": 0.975}.items():
         assert result.band[name] == pytest.approx(np.quantile(fluxes, share, axis=1), abs=0.03 * fluxes.max(), rel=0.05)
+        missed = result.band[name] - np.quantile(fluxes, share, axis=1)
+        assert 0.2 < np.linalg.norm(missed) / np.linalg.norm(result.band[f"{name}_error"]) < 3
     assert result["exit"]["mean_time"] is None and result["exit"]["probability"].sobol == ()
 
 
