@@ -39,7 +39,8 @@ def test_links_lead_to_pages_and_headings(page):
         assert path.exists()
         if anchor:
             assert anchor in [
-                h.lower().replace(" ", "-") for h in re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
+                re.sub(r"[^\w-]", "", h.lower().replace(" ", "-"))
+                for h in re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M)
             ]
 
 

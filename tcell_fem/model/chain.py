@@ -14,7 +14,6 @@ class Response(NamedTuple):
 
     kept: Any  # ℓ(s), the part that does not return
     activated: Any  # φ(s)
-    stages: Sequence[Any] = ()  # the chance to be in each
 
 
 @dataclass(frozen=True)
@@ -50,16 +49,21 @@ class Chain:
             u[i] = (u[i] + self.up[i - 1] * u[i - 1] if i else u[i]) / pivots[i]
         return u
 
-    def response(self, shift: Any) -> Response:
+    def occupancy(self, shift: Any) -> list[Any]:
+        """The transform of the chance to be in each stage."""
+        return self.solve(self.pivots(shift), self._first_stage()) if self else []
+
+    def response(self, shift: Any, occupancy: Sequence[Any] = ()) -> Response:
+        """The `occupancy` at that shift may be given, if it is known."""
         if not self:
             return Response(1.0, 1.0)
-        u = self.solve(self.pivots(shift), self._first_stage())
+        u = occupancy or self.occupancy(shift)
         activated = self.up[-1] * u[-1]
-        return Response(activated + shift * sum(u), activated, u)
+        return Response(activated + shift * sum(u), activated)
 
     def series(self, shift: float, scale: float, terms: int) -> tuple[list[float], list[float]]:
         """Taylor coefficients of ℓ and φ about `shift`, in powers of σ = (shift − s)·scale."""
-        kept, activated = ([value] + [0.0] * (terms - 1) for value in self.response(shift)[:2])
+        kept, activated = ([value] + [0.0] * (terms - 1) for value in self.response(shift))
         if self:
             pivots = self.pivots(shift)
             u = self.solve(pivots, self._first_stage())

@@ -113,7 +113,8 @@ def _visit(system: System, shifts: Array) -> tuple[Array, Array, Array]:
     operators, rates = system
     kept = np.tile(rates.sinks[rates.activations].astype(complex), (len(shifts), 1))
     kept[:, MASS] += shifts
-    responses = [arm.chain.response(shifts) for arm in rates.arms]
+    occupancies = [arm.chain.occupancy(shifts) for arm in rates.arms]
+    responses = [arm.chain.response(shifts, own) for arm, own in zip(rates.arms, occupancies, strict=True)]
     for arm, response in zip(rates.arms, responses, strict=True):
         kept[:, arm.term] += arm.rate * response.kept
     passive = rates.passive - rates.sinks[rates.activations]
@@ -121,8 +122,8 @@ def _visit(system: System, shifts: Array) -> tuple[Array, Array, Array]:
     totals = density @ operators.totals.T
     absorbed = operators.dirichlet_release - (operators.dirichlet_coupling @ density.T * weights.T).sum(axis=1).T
     fluxes, cells = totals @ rates.sinks.T + absorbed @ rates.absorbs.T, [totals[:, MASS]]
-    for arm, response in zip(rates.arms, responses, strict=True):
-        cells += [arm.rate * totals[:, arm.term] * stage for stage in response.stages]
+    for arm, occupancy, response in zip(rates.arms, occupancies, responses, strict=True):
+        cells += [arm.rate * totals[:, arm.term] * stage for stage in occupancy]
         if arm.output is not None:
             fluxes[:, arm.output] = arm.rate * totals[:, arm.term] * response.activated
             cells.append(fluxes[:, arm.output] / shifts)
