@@ -5,6 +5,7 @@ group, which most formats hold only under `SaveAll`. `capsule` is the curved wal
 """
 
 import os
+import signal
 from math import pi, sin
 
 import pytest
@@ -42,6 +43,8 @@ def export(path, *, cells="tetra", order=1, periodic=False, partitions=0, then=N
     """
     gmsh = import_gmsh()
     gmsh.initialize(readConfigFiles=False, interruptible=False)
+    if hasattr(signal, "SIGPIPE"):  # Gmsh resets it, so that a later write to a closed pipe would kill the process
+        signal.signal(signal.SIGPIPE, signal.SIG_IGN)
     try:
         gmsh.option.setNumber("General.Terminal", 0)
         for name, value in {"MeshSizeMin": 0.6, "MeshSizeMax": 0.6, "ElementOrder": order, **options}.items():
