@@ -56,3 +56,7 @@ def test_the_readmes_first_command_prints_what_it_says(cli):
     _, study, *options = shlex.split(re.search(r"bin/tcell-fem (run .*)", readme)[1])
     cognate = cli("run", ROOT / study, *options, "--json").json["outcomes"]["cognate"]
     assert f"P\\* = {cognate['probability']:.4f} and τ\\* = {cognate['mean_time'] / 20:.1f} h" in readme
+
+
+def test_the_citation_has_the_packages_version():
+    assert f"version: {tcell_fem.__version__}" in (ROOT / "CITATION.cff").read_text("utf-8").splitlines()
