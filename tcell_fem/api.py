@@ -72,23 +72,25 @@ def sweep(
 
 def save_sensitivity(study: Study, out: Path) -> Sensitivity:
     """`sensitivity`, with its table, bar chart and maps in the folder `out`."""
-    from tcell_fem.plot import figures
+    from tcell_fem.plot.layout import rendered
+    from tcell_fem.plot.saving import figures_of
 
     with result_folder.staging(out, result_folder.SENSITIVITY_FILES) as folder, xdmf.writing(folder) as store:
         result = sensitivity(study)
         xdmf.finish(folder, store, result.fields)
         (folder / "sensitivity.json").write_text(result_folder.to_json(result.to_dict()), encoding="utf-8")
-        (folder / "sensitivity.png").write_bytes(figures.sensitivity_figure(result))
-        (folder / "maps.png").write_bytes(figures.maps_figure(result))
+        for name, figure in figures_of(result).items():
+            (folder / f"{name}.png").write_bytes(rendered(figure))
     return result
 
 
 def save_sweep_picture(table: Sweep, csv: Path) -> Path:
     """Beside the table, under a name that no picture of the user's has."""
-    from tcell_fem.plot import figures
+    from tcell_fem.plot.figures import sweep_figure
+    from tcell_fem.plot.layout import rendered
 
     stem = csv.stem if csv.suffix.lower() == ".csv" else csv.name
-    return _save_picture(figures.sweep_figure(table), _free_name(csv.with_name(f"{stem}.png")))
+    return _save_picture(rendered(sweep_figure(table)), _free_name(csv.with_name(f"{stem}.png")))
 
 
 def inspect_mesh(
@@ -172,7 +174,7 @@ def _sections_name(beside: Path) -> Path:
 
 def _free_name(picture: Path) -> Path:
     """This name, or if a file of the user's has it, the same with a number."""
-    from tcell_fem.plot.figures import is_ours
+    from tcell_fem.plot.layout import is_ours
 
     names = (picture.with_stem(f"{picture.stem}-{copy}") if copy > 1 else picture for copy in count(1))
     with writing_to(picture):

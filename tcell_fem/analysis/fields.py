@@ -1,17 +1,22 @@
 """Saved fields: densities of cells at each snapshot, and maps that do not depend on time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.fem.quadrature import quadrature
 from tcell_fem.geometry import lagrange
+from tcell_fem.geometry.jacobian import measure, tangents
 from tcell_fem.geometry.locate import Locator
+from tcell_fem.geometry.mesh import UNTAGGED
 from tcell_fem.geometry.radial import RadialMesh
+from tcell_fem.geometry.tags import Tags
 from tcell_fem.model import Arm
 from tcell_fem.model.section import suggestion
 
@@ -44,14 +49,30 @@ def stage_names(arm: Arm) -> list[str]:
     return [f"{arm.name}_{stage}" for stage in range(1, arm.stages + 1)]
 
 
-class Probe(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Probe:
     """Interpolation at fixed points, for as many fields as wanted. Points outside the domain give NaN."""
 
-    nodes: Array
-    weights: Array
+    elements: Array  # (...): the one that holds each point
+    nodes: Array  # (..., nodes of an element)
+    weights: Array  # likewise
 
     def __call__(self, values: Array) -> Array:
-        return np.einsum("...n,...n->...", values[self.nodes], self.weights)
+        return (self._matrix @ values[: self._matrix.shape[1]]).reshape(self.elements.shape)[()]
+
+    @property
+    def inside(self) -> Array:
+        return ~np.isnan(self.weights[..., 0])
+
+    def where(self, chosen: Array) -> "Probe":
+        """At some of the points."""
+        return Probe(self.elements[chosen], self.nodes[chosen], self.weights[chosen])
+
+    @cached_property
+    def _matrix(self) -> csr_array:
+        starts = np.arange(self.elements.size + 1) * self.nodes.shape[-1]
+        shape = self.elements.size, self.nodes.max(initial=0) + 1
+        return csr_array((self.weights.ravel(), self.nodes.ravel(), starts), shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +89,57 @@ class FieldMesh:
     weights: Array  # (nodes,): the integral of a field over the domain is its dot product with these
     radial: bool
     elements: Array | None = None  # (elements, nodes of an element), in the order of `lagrange`
+    # The next three are empty for a folder that was saved without them.
+    patches: Array | None = None  # (elements, 4): the tag of the face opposite each vertex, if the wall has any
+    region_names: dict[str, int] = field(default_factory=dict)
+    patch_names: dict[str, int] = field(default_factory=dict)
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lowest and the highest corner of the box about the domain."""
+        radius = np.full(3, self.points.max())
+        return (-radius, radius) if self.radial else (self.points.min(axis=0), self.points.max(axis=0))
+
+    @property
+    def curved(self) -> bool:
+        return bool(self._locator.curved.any())
+
+    @property
+    def element_nodes(self) -> Array:
+        return self.cells if self.elements is None else self.elements
+
+    @property
+    def element_regions(self) -> Array:
+        return self.regions[:: len(self.cells) // len(self.element_nodes)]
+
+    @cached_property
+    def named_regions(self) -> dict[str, list[int]]:
+        """The tags of each region, under the name that results show."""
+        return Tags("region", tuple(np.unique(self.regions).tolist()), self.region_names).reported()
+
+    @cached_property
+    def named_patches(self) -> dict[str, list[int]]:
+        """Likewise, without the rest of the wall."""
+        tags = () if self.patches is None else tuple(np.unique(self.patches[self.patches != UNTAGGED]).tolist())
+        return Tags("patch", tags, self.patch_names).reported()
+
+    @cached_property
+    def region_weights(self) -> csr_array:
+        """(named regions, nodes): `weights`, with those of the nodes on an interface shared among its sides."""
+        nodes, regions = self.element_nodes, numbered(self.element_regions, self.named_regions)
+        owners = np.zeros(len(self.points), dtype=int)
+        owners[nodes] = regions[:, None]
+        shape = len(self.named_regions), len(self.points)
+        weights = csr_array((self.weights, (owners, np.arange(len(owners)))), shape)
+        if not len(guests := np.flatnonzero((owners[nodes] != regions[:, None]).any(axis=1))):
+            return weights
+        # An element takes its own part of a weight from the region that holds the node.
+        nodes, degree = nodes[guests], lagrange.degree_of(nodes.shape[1])
+        where, rule = quadrature(3, degree)
+        sizes = np.abs(measure(tangents(self.points[nodes], lagrange.slopes(where, degree)))) * rule
+        parts, own = (sizes @ lagrange.values(where, degree)).ravel(), regions[guests].repeat(nodes.shape[1])
+        gained, lost = (csr_array((parts, (rows, nodes.ravel())), shape) for rows in (own, owners[nodes].ravel()))
+        return weights + gained - lost
 
     def probe(self, points: ArrayLike) -> Probe:
         """`points` is (..., 3)."""
@@ -81,15 +153,21 @@ class FieldMesh:
             cells, where = shells.locate(r)
             weights, inside = evenly_spaced_shapes(where, self.cells.shape[1]), r <= shells.radii[-1] * (1 + 1e-9)
         else:  # a point on a true curved wall lies just outside its mesh
-            cells, where, inside = self._locator(flat, slack=0.01 if self._locator.curved.any() else 1e-6)
+            cells, where, inside = self._locator(flat, slack=0.01 if self.curved else 1e-6)
             weights = np.ascontiguousarray(lagrange.values(where, self._locator.degree))
         weights[~inside] = np.nan
-        nodes = (self.cells if self.elements is None else self.elements)[cells]
-        return Probe(*(part.reshape(*points.shape[:-1], nodes.shape[1]) for part in (nodes, weights)))
+        shape = *points.shape[:-1], weights.shape[1]
+        return Probe(cells.reshape(shape[:-1]), self.element_nodes[cells].reshape(shape), weights.reshape(shape))
 
     @cached_property
     def _locator(self) -> Locator:
-        return Locator(self.points, self.cells if self.elements is None else self.elements)
+        return Locator(self.points, self.element_nodes)
+
+
+def numbered(tags: Array, named: dict[str, list[int]]) -> Array:
+    """The place among the names of each of these tags."""
+    known, places = np.array(sorted((tag, place) for place, own in enumerate(named.values()) for tag in own)).T
+    return places[np.searchsorted(known, tags)]
 
 
 def evenly_spaced_shapes(where: Array, count: int) -> Array:
@@ -149,6 +227,16 @@ class Fields:
 
     def integral(self, name: str, snapshot: int | None = None) -> float:
         return float(self.mesh.weights @ self.values(name, snapshot))
+
+    def by_region(self, name: str, snapshot: int | None = None) -> dict[str, float]:
+        """The `integral` over each region."""
+        integrals = self.mesh.region_weights @ self.values(name, snapshot)
+        return dict(zip(self.mesh.named_regions, integrals.tolist(), strict=True))
+
+    def held(self, snapshot: int) -> "Fields":
+        """With only this snapshot, read into memory once for all who need it."""
+        paths = (snapshot_path(snapshot, name, self.group) for name in self.names)
+        return replace(self, maps=(), store={path: self.store[path] for path in paths})
 
     def index(self, time: float) -> int:
         """The snapshot at this time, which is a number in the study's units."""

@@ -210,11 +210,12 @@ class Result(Statistics):
     sensitivity: Elasticities
     flux: dict[str, Array]  # the columns of flux.csv
     fields: Fields
-    # The next three are empty for a folder that was saved without them.
+    # The rest are empty for a folder that was saved without them.
     snapshots: tuple[Snapshot, ...] = ()
     flux_error: Mapping[str, float | None] = field(default_factory=dict)  # by column: the largest, over its peak
     map_error: Mapping[str, float] = field(default_factory=dict)  # by release map: the largest relative one
     copies: Mapping[str, NodeFields] = field(default_factory=dict)  # the same for each copy of the node, by its site
+    written: Mapping[str, Any] = field(default_factory=dict)  # `study.as_written()`, which a saved study forgets
 
     def to_dict(self) -> dict[str, Any]:
         copies = {
@@ -232,6 +233,7 @@ class Result(Statistics):
                 "flux_error": dict(self.flux_error),
                 "map_error": dict(self.map_error),
             }
+            | ({"written": dict(self.written)} if self.written else {})
         )
 
     def tables(self) -> list[list[list[str]]]:

@@ -101,8 +101,13 @@ def _tetrahedra(space: TetSpace, numbers: Array, points: Array) -> FieldMesh:
     cells = numbers[:, _quadratic_parts(degree)]
     inverted = measure(tangents(points[numbers], lagrange.slopes(np.full((1, 4), 0.25), degree)))[:, 0] < 0
     cells[inverted] = cells[inverted][..., _MIRRORED]
-    regions = space.mesh.regions.repeat(cells.shape[1])
-    return FieldMesh(points, cells.reshape(-1, 10), regions, weights, False, numbers if degree > 2 else None)
+    mesh, elements = space.mesh, numbers if degree > 2 else cells[:, 0]
+    regions, patches = mesh.regions.repeat(cells.shape[1]), None
+    if mesh.patches.any():  # `numbers` has the vertices in ascending order, and a mirrored cell has not
+        places = (elements[:, :4, None] == numbers[:, None, :4]).argmax(axis=2)
+        patches = np.take_along_axis(mesh.patches, np.take_along_axis(np.argsort(mesh.cells), places, 1), 1)
+    tags = patches, mesh.region_names, mesh.patch_names
+    return FieldMesh(points, cells.reshape(-1, 10), regions, weights, False, numbers if degree > 2 else None, *tags)
 
 
 @cache

@@ -260,14 +260,28 @@ def mesh(
 
 @app.command()
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")], as_json: Json = False
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A result folder.")],
+    format: Annotated[
+        str | None, typer.Option(metavar="pdf|svg|png", help="Save the figures for a paper instead, in this format.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Their folder. By default, DIR-figures.")] = None,
+    as_json: Json = False,
 ) -> None:
-    """Redraw the pictures and report.html of a result folder."""
+    """Redraw the pictures and report.html of a result folder, or save its figures as PDF or SVG."""
     from tcell_fem.plot.report import write_pictures
 
+    document: dict[str, Any]
     with reporting(), progress_bar():
-        write_pictures(tcell_fem.load_result(folder), folder)
-    _finish(as_json, {"report": str(folder / "report.html")}, f"Wrote {folder / 'report.html'}")
+        result = tcell_fem.load_result(folder)
+        if format is None and out is None:
+            write_pictures(result, folder)
+            document, message = {"report": str(folder / "report.html")}, f"Wrote {folder / 'report.html'}"
+        else:
+            out = out or Path(f"{folder.resolve() if folder.name in ('', '..') else folder}-figures")
+            paths = tcell_fem.plot.save_figures(result, out, format or "pdf")
+            document = {"figures": list(map(str, paths))}
+            message = f"Saved in {out}: {', '.join(path.name for path in paths)}"
+    _finish(as_json, document, message)
 
 
 def _saved(out: Path | None, page: str, content: str) -> str:

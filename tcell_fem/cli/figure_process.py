@@ -46,7 +46,7 @@ if __name__ == "__main__":
 
     gc.set_threshold(100_000)
     from tcell_fem.io.result_folder import load_result
-    from tcell_fem.plot.report import further_figures
+    from tcell_fem.plot.report import further_pictures
 
-    sys.stdout.buffer.write(pickle.dumps(further_figures(load_result(pickle.load(sys.stdin.buffer)))))
+    sys.stdout.buffer.write(pickle.dumps(further_pictures(load_result(pickle.load(sys.stdin.buffer)))))
     gc.freeze()

@@ -42,6 +42,7 @@ PICTURES = (
     "residence.png",
     "occupancy.png",
     "profiles.png",
+    "places.png",
     "maps.png",
     "sensitivity.png",
     "evolution.gif",
@@ -123,6 +124,7 @@ def load_result(folder: str | Path) -> Result:
             map_error=own.map_error,
             sites={name: SiteStatistics(**row | {"error": SiteNumbers(**row["error"])}) for name, row in sites.items()},
             copies=dict(zip(list(study.nodes)[1:], copies, strict=True)),
+            written=summary.get("written", {}),
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"the result in {folder} is damaged or incomplete ({error}); run its study again") from None

@@ -1,5 +1,6 @@
 """Fields on disk: arrays in HDF5, and the XDMF that tells ParaView, PyVista and meshio what they are."""
 
+import json
 import xml.etree.ElementTree as ET
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +17,8 @@ from tcell_fem.model import Arm
 
 HEAVY, LIGHT = "fields.h5", "fields.xdmf"
 PACKED_FROM = 20_000  # nodes. A larger snapshot is deflated, which about halves it, and which every viewer undoes
-_MESH = ("points", "cells", "regions", "weights")
+_MESH = ("points", "cells", "regions", "weights", "elements", "patches")  # the last two may be missing
+_NAMES = ("region_names", "patch_names")
 
 
 @contextmanager
@@ -97,11 +99,12 @@ def finish(folder: Path, store: Any, fields: Fields, light: str = LIGHT) -> None
             store[path] = fields.store[path]
     drawn = np.column_stack([mesh.cells[:, :-1].ravel(), mesh.cells[:, 1:].ravel()]) if mesh.radial else mesh.cells
     for name in _MESH:
-        store[f"{group}mesh/{name}"] = getattr(mesh, name)
+        if (array := getattr(mesh, name)) is not None:
+            store[f"{group}mesh/{name}"] = array
+    for name in _NAMES:  # as JSON, since HDF5 cannot hold every text
+        store[f"{group}mesh/{name}"] = np.array(json.dumps(getattr(mesh, name), default=int), dtype=h5py.string_dtype())
     if mesh.radial:
         store[f"{group}mesh/segments"] = drawn
-    if mesh.elements is not None:
-        store[f"{group}mesh/elements"] = mesh.elements
     store[f"{group}times"] = fields.times
     store[f"{group}map_names"] = np.array(fields.maps, dtype=h5py.string_dtype())
 
@@ -132,11 +135,10 @@ def read_fields(folder: Path, arms: tuple[Arm, ...], group: str = "") -> Fields:
     store = SavedArrays(folder / HEAVY)
     with store.opened() as whole:
         file = whole[f"/{group}"]
-        arrays = {name: file[f"mesh/{name}"][()] for name in (*_MESH, "elements") if f"mesh/{name}" in file}
-        mesh, maps = (
-            FieldMesh(**arrays, radial="mesh/segments" in file),
-            tuple(name.decode() for name in file["map_names"]),
-        )
+        arrays = {name: file[f"mesh/{name}"][()] for name in _MESH if f"mesh/{name}" in file}
+        names = {name: json.loads(file[f"mesh/{name}"][()]) for name in _NAMES if f"mesh/{name}" in file}
+        mesh = FieldMesh(**arrays, **names, radial="mesh/segments" in file)
+        maps = tuple(name.decode() for name in file["map_names"])
         return Fields(mesh, arms, file["times"][()], maps, store, group)
 
 

@@ -29,7 +29,13 @@ RATIO = Dimension(0, 0, "a pure number", "0.5")
 SMALLEST, LARGEST = 1e-30, 1e30  # so that products of many inputs still fit a double
 
 
-class Measured(float):
+class Written(float):
+    """A number that remembers the text it was read from, such as "1/240"."""
+
+    text: str
+
+
+class Measured(Written):
     """A value in metres and seconds, which a study converts to its own units."""
 
     dimension: Dimension
@@ -94,7 +100,7 @@ def unit_size(value: Any, dimension: Dimension) -> float:
 
 
 def _read(value: Any, dimension: Dimension) -> float:
-    if isinstance(value, Measured):
+    if isinstance(value, Written):
         return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         return math.nan if isinstance(value, int) and abs(value) > 1e308 else float(value)
@@ -109,7 +115,9 @@ def _read(value: Any, dimension: Dimension) -> float:
             pass
         else:
             if formula.is_constant:
-                return float(formula(0.0, 0.0, 0.0))
+                result = Written(formula(0.0, 0.0, 0.0))
+                result.text = value
+                return result
     raise InputError(f'must be a number or a quantity such as "{dimension.example}", not {_shown(value)}')
 
 
@@ -128,7 +136,7 @@ def _measure(text: str, dimension: Dimension) -> Measured:
         )
     divisor = float(match["divisor"] or 1)
     result = Measured(float(match["number"] or 1) * factor / divisor if divisor else math.nan)
-    result.dimension = dimension
+    result.dimension, result.text = dimension, text
     return result
 
 

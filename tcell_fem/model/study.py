@@ -12,7 +12,7 @@ from tcell_fem.model.circulation import BLOOD, NODE, Circulation, Site, column_o
 from tcell_fem.model.fields import UNSAVED, DataField, ImageField
 from tcell_fem.model.formula import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
-from tcell_fem.model.quantities import Measured
+from tcell_fem.model.quantities import Measured, Written
 from tcell_fem.model.section import Section, suggestion
 from tcell_fem.model.tables import Boundary, Cells, Geometry, Output, Solver, Units
 
@@ -114,6 +114,10 @@ class Study(Section):
         tables = _plain(self)
         tables["cells"] = {key: value for key, value in tables["cells"].items() if value or key not in _OPTIONAL}
         return tables
+
+    def as_written(self) -> dict[str, Any]:
+        """`to_dict`, but a number that was given as text, such as "2 / day" or "1/240", is that text."""
+        return _with_texts(self.to_dict(), self._written)
 
     def _circulated(self) -> dict[str, "Study"]:
         alone = self._written | {"circulation": None}
@@ -223,12 +227,14 @@ def _entries(node: Any) -> dict[str, Any]:
 
 
 def converted(value: Any, metres: float, seconds: float) -> Any:
-    """The value with each `Measured` in it turned to a bare number; the same object if it holds none."""
+    """The value with each `Written` number in it turned to a bare number; the same object if it holds none."""
     kind = type(value)
     if kind is float or kind is str or value is None:
         return value
     if kind is Measured:
         return value.in_units(metres, seconds)
+    if kind is Written:
+        return float(value)
     if kind is tuple:
         entries = tuple(converted(entry, metres, seconds) for entry in value)
         return value if all(new is old for new, old in zip(entries, value, strict=True)) else entries
@@ -253,3 +259,14 @@ def _plain(value: Any) -> Any:
     if callable(value):
         return {UNSAVED: getattr(value, "__qualname__", type(value).__name__)}
     return "inf" if value == math.inf else value
+
+
+def _with_texts(plain: Any, written: Any) -> Any:
+    if isinstance(plain, dict):
+        entries = _entries(written)
+        return {name: _with_texts(entry, entries.get(name)) for name, entry in plain.items()}
+    if isinstance(plain, list) and isinstance(written, list | tuple) and len(plain) == len(written):
+        return list(map(_with_texts, plain, written))
+    if isinstance(written, Written):
+        return written.text
+    return written if isinstance(plain, float) and isinstance(written, str) else plain  # a site's changes stay raw

@@ -18,7 +18,8 @@ from tcell_fem.plot.style import (
     axes,
     colour,
     duration,
-    literal,
+    label,
+    legend,
     log_ticks,
     shaded,
     spread,
@@ -32,18 +33,17 @@ _FEW_LEFT = 0.005  # of the cells, at which a residence curve ends
 
 def flux(result: Result, ax: Axes | None = None) -> Axes:
     """The flux into each outcome that happens, J*(t) among them, on logarithmic axes."""
-    ax, times, unit = _over_time(result, ax)
+    ax, times, unit = over_time(result, ax)
     levels = []
     for name, outcome in result.outcomes.items():
         if outcome.mean_time:
             values = result.flux[name][1:] / unit.factor
-            label = name if name in ("lost", "exit") else f"activation, {name}"
             ax.plot(
                 times,
-                _positive(values),
+                positive(values),
                 color=colour(result.study, name),
                 lw=2.4 if name == result.study.focus else 1.4,
-                label=label,
+                label=_outcome(name, "activation"),
             )
             levels += [
                 outcome.probability / outcome.mean_time / unit.factor / 300,
@@ -51,19 +51,19 @@ def flux(result: Result, ax: Axes | None = None) -> Axes:
             ]
     ax.set(
         yscale="log",
-        ylabel=f"probability flux (1/{unit.name.removesuffix('s') or 's'})",
+        ylabel=f"probability flux ({unit.reciprocal})",
         title="When each outcome happens",
     )
     if levels:
         ax.set_ylim(max(min(levels), 1e-300), 2 * max(levels))
-        ax.legend(edgecolor="none", fontsize="small", loc="best")
+        legend(ax)
     log_ticks(ax.yaxis)
     return ax
 
 
 def cumulative(result: Result, ax: Axes | None = None) -> Axes:
     """The share of cells that has reached each outcome, stacked under those still searching."""
-    ax, times, _ = _over_time(result, ax)
+    ax, times, _ = over_time(result, ax)
     names = [name for name, outcome in result.outcomes.items() if outcome.probability > 0]
     names.sort(key=lambda name: name != result.study.focus)
     ax.stackplot(
@@ -71,10 +71,10 @@ def cumulative(result: Result, ax: Axes | None = None) -> Axes:
         *(result.flux[f"cumulative_{name}"][1:] for name in names),
         (result.flux["free"] + result.flux["bound"])[1:],
         colors=[*(colour(result.study, name) for name in names), "#ececec"],
-        labels=[*(name if name in ("lost", "exit") else f"activated, {name}" for name in names), "still searching"],
+        labels=[*(_outcome(name, "activated") for name in names), "still searching"],
     )
     ax.set(ylim=(0, 1), ylabel="share of cells", title="Where the cells are")
-    ax.legend(fontsize="small", loc="upper left", reverse=True, edgecolor="none")
+    legend(ax, reverse=True)
     return ax
 
 
@@ -83,22 +83,22 @@ def residence(result: Result, ax: Axes | None = None) -> Axes:
 
     In a circulation, it is the share that is in each site, and in the blood.
     """
-    ax, times, _ = _over_time(result, ax)
+    ax, times, _ = over_time(result, ax)
     if result.sites:
         shares, colours = {name: result.flux[column_of(name)][1:] for name in result.sites}, iter(DISTINCT[1:])
-        ax.plot(times, _positive(shares.pop(NODE)), color=ORANGE, lw=2.4, label=NODE)
+        ax.plot(times, positive(shares.pop(NODE)), color=ORANGE, lw=2.4, label=NODE)
         largest = sorted(shares, key=lambda name: -shares[name].max())[
             : len(DISTINCT) - 1 - (len(shares) >= len(DISTINCT))
         ]
         for name in (name for name in list(shares) if name in largest):
-            ax.plot(times, _positive(shares.pop(name)), color=next(colours), lw=1.4, label=literal(name))
+            ax.plot(times, positive(shares.pop(name)), color=next(colours), lw=1.4, label=label(name))
         if shares:
-            rest = _positive(np.sum(list(shares.values()), axis=0))
+            rest = positive(np.sum(list(shares.values()), axis=0))
             ax.plot(times, rest, color="black", lw=1.4, label=f"{len(shares)} other sites together")
-        ax.plot(times, _positive(result.flux[column_of(BLOOD)][1:]), color=GREY, ls="--", lw=1.4, label=BLOOD)
+        ax.plot(times, positive(result.flux[column_of(BLOOD)][1:]), color=GREY, ls="--", lw=1.4, label=BLOOD)
         least = min(filter(None, (result.flux[column_of(name)].max() for name in result.sites)), default=1.0)
         ax.set(yscale="log", ylim=(min(least, 0.1) / 30, 1.5), ylabel="share of cells", title="Cells in each site")
-        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+        legend(ax)
         log_ticks(ax.yaxis)
         return ax
     times, remaining = np.append(0, times), result.flux["free"] + result.flux["bound"]
@@ -116,8 +116,8 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
     if arm is not None and arm not in arms:
         raise InputError(f"there is no arm {arm!r}; {suggestion(arm, arms)}")
     spec = arms[arm or result.study.focus]
-    ax, times, _ = _over_time(result, ax)
-    ax.plot(times, _positive(result.flux["free"][1:]), color=GREY, ls="--", lw=1.2, label="free")
+    ax, times, _ = over_time(result, ax)
+    ax.plot(times, positive(result.flux["free"][1:]), color=GREY, ls="--", lw=1.2, label="free")
     copies = (each for node in result.study.nodes.values() for each in node.all_arms if each.name == spec.name)
     spec = max(copies, key=lambda each: each.stages)
     names, peaks = stage_names(spec), []
@@ -126,7 +126,7 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
         values = result.flux[f"cumulative_{spec.name}" if last else f"bound_{names[stage]}"][1:]
         ax.plot(
             times,
-            _positive(values),
+            positive(values),
             color=shade,
             label="activated" if last and result.copies else f"stage {stage + 1}" + ", activated" * int(last),
         )
@@ -137,14 +137,18 @@ def occupancy(result: Result, ax: Axes | None = None, *, arm: str | None = None)
         ylabel="share of cells",
         title=f"Stages of the {spec.name} arm",
     )
-    ax.legend(fontsize="x-small", loc="lower center", ncols=2, edgecolor="none")
+    legend(ax)
     log_ticks(ax.yaxis)
     return ax
 
 
-def _over_time(result: Result, ax: Axes | None) -> tuple[Axes, Array, Unit]:
+def require_result(result: Result) -> None:
     if not isinstance(result, Result):
         raise InputError("this plot needs the evolution in time: pass the result of `simulate`, `run` or `load_result`")
+
+
+def over_time(result: Result, ax: Axes | None) -> tuple[Axes, Array, Unit]:
+    require_result(result)
     ax, (first, last) = axes(ax), time_range(result)
     unit, times = time_unit(result.study.units, last / 20), result.flux["time"][1:]
     last = min(last, times[-1])
@@ -153,5 +157,9 @@ def _over_time(result: Result, ax: Axes | None) -> tuple[Axes, Array, Unit]:
     return ax, times * unit.factor, unit
 
 
-def _positive(values: Array) -> Array:
+def _outcome(name: str, activation: str) -> str:
+    return name if name in ("lost", "exit") else f"{activation},\n{label(name, 20)}"
+
+
+def positive(values: Array) -> Array:
     return np.where(values > 0, values, np.nan)

@@ -4,34 +4,36 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from tcell_fem.ensembles.results import DROP, Fit
 from tcell_fem.model.observations import CENSORED
 from tcell_fem.plot import fits
-from tcell_fem.plot.figures import STYLE, composed
 from tcell_fem.plot.keys import key_unit, told_apart
+from tcell_fem.plot.layout import composed, rendered
 from tcell_fem.plot.likelihood import estimate, likelihood_profile
 from tcell_fem.plot.page import page
 
 _MOST_PANELS = 12  # unless there are more quantities than that
-_LEGEND = 3.3  # inches
 
 
-@matplotlib.rc_context(STYLE)
-def fit_files(fit: Fit) -> dict[str, bytes]:
-    """The page and its pictures, by file name."""
+def fit_figures(fit: Fit) -> dict[str, Figure]:
     apart = _panels(fit)
     together = [{"quantity": kind} for kind in fits.by_kind(fit) if kind]
     few = len(fit.data.conditions) == 1 and len(apart) <= fits.MOST_NAMED
     profiles = [partial(likelihood_profile, fit, parameter.key) for parameter in fit.parameters]
-    pictures = {
+    return {
         "fit": _stacked(fit, fits.fitted, together if few else apart),
         "residuals": _stacked(fit, fits.residuals, apart),
         "profiles": composed(profiles, columns=2 if len(profiles) in (1, 2, 4) else 3, height=3.8, top=0.65),
     }
+
+
+def fit_files(fit: Fit) -> dict[str, bytes]:
+    """The page and its pictures, by file name."""
+    pictures = {name: rendered(figure) for name, figure in fit_figures(fit).items()}
     text = page(
         "fit",
         fit,
@@ -54,9 +56,9 @@ def _panels(fit: Fit) -> list[dict[str, Any]]:
     return panels
 
 
-def _stacked(fit: Fit, draw: Callable[..., Axes], panels: list[dict[str, Any]]) -> bytes:
+def _stacked(fit: Fit, draw: Callable[..., Axes], panels: list[dict[str, Any]]) -> Figure:
     height = 4.4 if len(panels) == 1 else 3.2
-    return composed([partial(draw, fit, **panel) for panel in panels], columns=1, height=height, right=_LEGEND)
+    return composed([partial(draw, fit, **panel) for panel in panels], columns=1, height=height)
 
 
 def _physical_table(fit: Fit) -> list[list[list[str]]]:

@@ -15,14 +15,15 @@ from tcell_fem.ensembles.results import Fit
 from tcell_fem.errors import InputError
 from tcell_fem.model.section import suggestion
 from tcell_fem.plot.incidence import Incidence, aalen_johansen
-from tcell_fem.plot.keys import amount, clipped, key_unit
+from tcell_fem.plot.keys import amount, key_unit
 from tcell_fem.plot.style import (
     DISTINCT,
     GREY,
     Unit,
     axes,
     colour,
-    literal,
+    label,
+    legend,
     log_ticks,
     shaded,
     spread,
@@ -69,7 +70,7 @@ def fitted(
             points = data.times[each.rows] * unit.factor, data.values[each.rows] * scale
             bars = _error_bars(fit, each, data.values[each.rows]) * scale
             ax.errorbar(*points, bars, fmt="o", color=each.colour, ms=2 + width, elinewidth=0.6 * width)
-    per_time = f"probability flux (1/{unit.name.removesuffix('s') or 's'})"
+    per_time = f"probability flux ({unit.reciprocal})"
     ax.set(ylabel=per_time if flux else "share of cells", title=_title("Data and fit", names))
     seen_as: dict[str, Any] = {"lw": 1.1} if _of_cells(fit) else {"marker": "o", "ms": 4, "ls": ""}
     observed = "observed (Aalen–Johansen)" if _of_cells(fit) else "observed ± 1 standard deviation"
@@ -249,23 +250,18 @@ def _over_time(fit: Fit, series: list[_Series], ax: Axes | None) -> tuple[Axes, 
 
 
 def _title(what: str, names: list[str]) -> str:
-    return f"{what}: {literal(clipped(names[0]))}" if len(names) == 1 else what
+    return f"{what}: {label(names[0])}" if len(names) == 1 else what
 
 
 def _legend(fit: Fit, series: list[_Series], ax: Axes, *marks: Line2D | Patch) -> None:
     """Beside the axes. It names as many curves as can be told apart, and then what the `marks` mean."""
     named = [series[index] for index in spread(len(series), MOST_NAMED)]
-    heading = [literal(clipped(key)) for key in _varied(fit)]
+    heading = [label(key) for key in _varied(fit)]
     heading = heading[:3] + ["…"] * (len(heading) > 3)
     heading += [f"({len(named)} of {len(series)} are named)"] * (len(named) < len(series))
-    ax.legend(
+    legend(
+        ax,
         [*(Patch(color=each.colour) for each in named), *marks],
-        [*(literal(clipped(each.label)) for each in named), *(str(mark.get_label()) for mark in marks)],
+        [*(label(each.label) for each in named), *(str(mark.get_label()) for mark in marks)],
         title="\n".join(heading) or None,
-        title_fontsize="small",
-        fontsize="small",
-        alignment="left",
-        loc="upper left",
-        bbox_to_anchor=(1, 1.05),
-        frameon=False,
     )

@@ -52,8 +52,3 @@ def told_apart(unit: Unit, *values: float) -> list[str]:
         if len(set(texts)) < len(set(scaled)):
             texts = [f"{value:.{digits}g}" for value in scaled]
     return texts
-
-
-def clipped(text: str, most: int = 36) -> str:
-    """With its middle left out if it is too long, since both ends of a key tell it from others."""
-    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"

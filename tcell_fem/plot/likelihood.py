@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from tcell_fem.ensembles.results import DROP, Fit, Parameter
 from tcell_fem.errors import InputError
 from tcell_fem.model.section import suggestion
-from tcell_fem.plot.keys import amount, clipped, key_unit, told_apart
-from tcell_fem.plot.style import BLUE, GREY, ORANGE, Unit, axes, literal, log_ticks
+from tcell_fem.plot.keys import amount, key_unit, told_apart
+from tcell_fem.plot.style import BLUE, GREY, ORANGE, Unit, axes, label, log_ticks
 
 _DEEPEST = 2.6 * DROP
 
@@ -27,7 +27,7 @@ def likelihood_profile(fit: Fit, key: str, ax: Axes | None = None) -> Axes:
     else:
         ax.locator_params("x", nbins=5)
     ax.set(xlim=ax.get_xlim(), ylim=(-0.25, _DEEPEST), ylabel="drop in log-likelihood")
-    ax.set_xlabel(literal(clipped(key)) + f" ({unit.name})" * bool(unit.name))
+    ax.set_xlabel(label(key) + f" ({unit.name})" * bool(unit.name))
     ax.set_title(estimate(found, unit).replace(" (", "\n("), fontsize="medium")
 
     ax.axhline(DROP, color=GREY, ls="--", lw=1)

@@ -1,15 +1,12 @@
 """The picture of a mesh: three sections of its regions, in one row for each image that should match them."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import to_rgba_array
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
@@ -19,14 +16,13 @@ from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.geometry.tags import Tags, patches_of, regions_of
 from tcell_fem.model import Geometry, ImageField, Units
 from tcell_fem.plot.backdrop import Backdrop, backdrops, view
-from tcell_fem.plot.figures import WIDTH, rendered
+from tcell_fem.plot.layout import WIDTH, rendered
 from tcell_fem.plot.mesh_sections import Section, sections
-from tcell_fem.plot.style import DISTINCT, Unit, length_unit, literal
+from tcell_fem.plot.style import TAG_COLOURS, Unit, drawing, label, length_unit
 
 _LEFT, _GAP, _RIGHT, _ABOVE, _BELOW, _TALLEST, _LEGEND_LINE = 0.9, 0.9, 0.3, 0.75, 0.65, 4.0, 0.22  # inches
 _COLUMNS, _LISTED, _LETTERS, _TITLE_LETTERS = 4, 16, 28, 130  # the legend lists so many regions, and as many patches
 _TINT, _OUTLINE, _PATCH_LINE = 0.35, 1.0, 3.0
-_COLOURS = to_rgba_array([*DISTINCT, *colormaps["tab20b"](np.arange(20).reshape(5, 4).T[[2, 0, 3]].ravel())])
 
 
 class _Key(NamedTuple):
@@ -38,7 +34,7 @@ class _Key(NamedTuple):
     def colours(self, tags: Array | Sequence[int]) -> Array:
         places = {tag: place for place, own in enumerate(self.tags.reported().values()) for tag in own}
         in_order = np.array([places[tag] for tag in self.tags.present], dtype=int)
-        return _COLOURS[(self.first + in_order[np.searchsorted(self.tags.present, tags)]) % len(_COLOURS)]
+        return TAG_COLOURS[(self.first + in_order[np.searchsorted(self.tags.present, tags)]) % len(TAG_COLOURS)]
 
 
 def mesh_figure(
@@ -46,8 +42,7 @@ def mesh_figure(
 ) -> tuple[bytes, list[str]]:
     """The picture, and what a user should know about the images in it."""
     rows, notes = backdrops(mesh, cuts := sections(mesh), geometry, stains, units)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # a name may be in any script
+    with drawing():
         return rendered(composed(mesh, cuts, rows, units)), notes
 
 
@@ -68,7 +63,7 @@ def composed(mesh: TetMesh, cuts: Sequence[Section], rows: Sequence[Backdrop], u
     figure = Figure(figsize=(WIDTH, top), dpi=100)
     page = np.tile(figure.get_size_inches(), 2)
     for row, size in zip(rows, sizes, strict=True):
-        figure.text(0.5, (top - 0.3) / page[1], _label(row.title, _TITLE_LETTERS), ha="center", size=11)
+        figure.text(0.5, (top - 0.3) / page[1], label(row.title, _TITLE_LETTERS), ha="center", size=11)
         left = _LEFT + (WIDTH - _LEFT - _RIGHT - 2 * _GAP - size[:, 0].sum()) / 2
         for place, (cut, (width, height)) in enumerate(zip(cuts, size, strict=True)):
             ax = figure.add_axes(tuple(np.array([left, top - _ABOVE - height, width, height]) / page))
@@ -122,17 +117,11 @@ def _entries(key: _Key) -> list[Artist]:
     kind, named, entries = key.tags.kind, list(key.tags.reported().items()), list[Artist]()
     for name, (tag, *_) in named[:_LISTED]:
         (colour,) = key.colours([tag])
-        label = _label("tissue" if tag == UNTAGGED and not named[1:] else f"{kind} {name}", _LETTERS)
+        text = label("tissue" if tag == UNTAGGED and not named[1:] else f"{kind} {name}", _LETTERS)
         if kind == "region":
-            entries.append(Patch(facecolor=(colour, _TINT), edgecolor=colour, label=label))
+            entries.append(Patch(facecolor=(colour, _TINT), edgecolor=colour, label=text))
         else:
-            entries.append(Line2D([], [], color=colour, linewidth=_PATCH_LINE, label=label))
+            entries.append(Line2D([], [], color=colour, linewidth=_PATCH_LINE, label=text))
     if named[_LISTED:]:
         entries.append(Patch(visible=False, label=f"and {len(named) - _LISTED:,} more"))
     return entries
-
-
-def _label(text: str, most: int) -> str:
-    """On one line, without its middle if it is too long."""
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return literal(text if len(text) <= most else f"{text[: most // 2]}…{text[-(most // 2) + 1 :]}")

@@ -8,9 +8,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
+from tcell_fem.analysis.fields import Fields
 from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.plot.playback import play
 from tcell_fem.plot.quantities import quantity, sampled, scale
 from tcell_fem.plot.slices import field_slice, plane
 from tcell_fem.plot.style import COLOURMAP, duration, spread
@@ -20,21 +22,35 @@ MAX_FRAMES = 60
 _COLOURS, _GREYS = 224, 32
 
 
-def shown_snapshots(result: Result) -> list[int]:
-    return spread(len(result.fields.times), MAX_FRAMES)
+class Movie:
+    """Takes a section of each snapshot that it shows."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.snapshots = result, spread(len(result.fields.times), MAX_FRAMES)
+        self.sections: list[list[Array]] = []
+
+    def take(self, fields: Fields, snapshot: int) -> None:
+        self.sections.append([sampled(fields, plane(self.result).probe, name, snapshot) for name in PANELS])
+
+    def frames(self) -> list[Image.Image]:
+        return _frames(self.result, self.snapshots, np.stack(self.sections, axis=1)) if self.snapshots else []
 
 
 def frames(result: Result) -> list[Image.Image]:
-    """Axes and colour bars are drawn once. Each frame only pastes its pixels in, as indices into one palette."""
-    fields, section, snapshots = result.fields, plane(result), shown_snapshots(result)
-    if not len(snapshots):
+    if not len(result.fields.times):
         raise InputError("the result has no snapshot to draw; list some in output.times")
+    play(result.fields, movie := Movie(result))
+    return movie.frames()
+
+
+def _frames(result: Result, snapshots: list[int], sections: Array) -> list[Image.Image]:
+    """Axes and colour bars are drawn once. Each frame only pastes its pixels in, as indices into one palette."""
     figure = Figure(figsize=(11.4, 3.6), dpi=90)
     canvas, panels = FigureCanvasAgg(figure), []
     row = figure.subplots(1, 3, gridspec_kw={"left": 0.06, "right": 0.915, "bottom": 0.14, "top": 0.82, "wspace": 0.68})
-    for ax, name in zip(row, PANELS, strict=True):
+    for ax, name, section in zip(row, PANELS, sections, strict=True):
         shown = quantity(result, name)
-        values = np.array([sampled(fields, section.probe, name, snapshot) for snapshot in snapshots]) * shown.factor
+        values = section * shown.factor
         norm = scale(values[:, ::3, ::3], log=True)
         field_slice(result, name, 0, ax, norm=norm).set_title(shown.title)
         ax.images[0].set_visible(False)
@@ -55,7 +71,7 @@ def frames(result: Result) -> list[Image.Image]:
             image.paste(pixels, (left + 1, image.height - top))
         label = Image.new("L", (300, 26), 255)
         ImageDraw.Draw(label).text(
-            (150, 13), f"t = {duration(result.study.units, fields.times[snapshot])}", 0, font, "mm"
+            (150, 13), f"t = {duration(result.study.units, result.fields.times[snapshot])}", 0, font, "mm"
         )
         image.paste(label.point(lambda grey: _COLOURS + grey * _GREYS // 256), (image.width // 2 - 150, 4))
         image.putpalette(_palette().tobytes())

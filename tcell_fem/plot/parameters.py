@@ -13,7 +13,7 @@ from tcell_fem.ensembles.sweep import Sweep
 from tcell_fem.model import Units
 from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, TIME, has_unit
 from tcell_fem.plot.keys import dimension_of
-from tcell_fem.plot.style import BLUE, ORANGE, axes, literal, log_ticks, shaded, short, spread
+from tcell_fem.plot.style import BLUE, ORANGE, axes, label, legend, literal, log_ticks, shaded, short, spread
 
 _MOST_BARS, _MOST_LINES = 16, 8
 _UNITS = {
@@ -39,7 +39,7 @@ def sensitivity(result: Sensitivity | Result, ax: Axes | None = None, *, outcome
         xlabel="% change for 1% more of the parameter",
         title=f"What moves {outcome} activation",
     )
-    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    legend(ax)
     return ax
 
 
@@ -60,11 +60,11 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     shown = spread(count, _MOST_LINES)
     for line, shade in shaded(shown):
         index = np.unravel_index(line, lines.shape[:-1])
-        label = ", ".join(
+        setting = ", ".join(
             f"{key.split('.')[-1]} = {_text(table.axes[key][i])}" for key, i in zip(others, index, strict=True)
         )
         style = {"marker": "o" if len(x) < 30 else "", "ls": "-" if numeric else "", "ms": 4}
-        ax.plot(x[order], lines[index][order], color=shade, label=literal(label), **style)  # type: ignore[arg-type]
+        ax.plot(x[order], lines[index][order], color=shade, label=label(setting), **style)  # type: ignore[arg-type]
     if not numeric:
         ax.set_xticks(x, [literal(_text(value)) for value in settings], rotation=20, ha="right")
     elif _spans_decades(x) and np.median(x) < 0.3 * x.max():
@@ -75,9 +75,7 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
         log_ticks(ax.yaxis)
     ax.set(xlabel=literal(along + unit * numeric), ylabel=column + " (h)" * timed)
     if others:
-        ax.legend(
-            frameon=False, fontsize="small", title=f"{len(shown)} of {count} curves" if count > len(shown) else None
-        )
+        legend(ax, title=f"{len(shown)} of {count} curves" if count > len(shown) else None)
     return ax
 
 

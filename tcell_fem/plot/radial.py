@@ -7,18 +7,28 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from tcell_fem.analysis.fields import Fields
+from tcell_fem.analysis.fields import FieldMesh, Fields
 from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.shells import Shells, shells_of
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.plot.quantities import add_colourbar, quantity, scale, without_ringing
 from tcell_fem.plot.slices import floored
-from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, log_ticks, shaded, spread, time_unit
+from tcell_fem.plot.style import COLOURMAP, axes, duration, legend, length_unit, log_ticks, shaded, spread, time_unit
 
 _SHELLS, _CURVES = 100, 7
+_ROUND = 0.8  # of the ball about it, which an ellipsoid fills if its axes differ by a tenth
 _MOST_HIDDEN = 0.01  # of a snapshot's cells
 _MADE: WeakKeyDictionary[Fields, dict[str, Shells]] = WeakKeyDictionary()  # weakly, so that their file can close
+
+
+def has_centre(mesh: FieldMesh) -> bool:
+    """Whether the domain all but fills a ball, so that the distance from its centre says how deep a point lies."""
+    if mesh.radial:
+        return True
+    volume = mesh.weights.sum()
+    radius = np.linalg.norm(mesh.points - mesh.weights @ mesh.points / volume, axis=1).max()
+    return bool(volume > _ROUND * 4 / 3 * np.pi * radius**3)
 
 
 def profiles(result: Result, name: str = "free", ax: Axes | None = None) -> Axes:
@@ -40,7 +50,7 @@ def profiles(result: Result, name: str = "free", ax: Axes | None = None) -> Axes
         ax.set_yscale("log", nonpositive="mask")
         log_ticks(ax.yaxis)
     ax.set(ylabel=shown.label, title=f"Profiles of {shown.title}")
-    ax.legend(fontsize="x-small", loc="best", ncols=2, edgecolor="none")
+    legend(ax)
     return ax
 
 
@@ -56,6 +66,7 @@ def radius_time(result: Result, name: str = "free", ax: Axes | None = None) -> A
     image = ax.pcolormesh(
         np.linspace(0, radii[-1] + radii[0], len(radii) + 1), edges, floored(values, norm), cmap=COLOURMAP, norm=norm
     )
+    image.set_rasterized(True)  # or a PDF shows a seam between each two shells
     ax.set(yscale="log", ylabel=f"time ({unit.name})", title=f"{shown.title.capitalize()} over radius and time")
     log_ticks(ax.yaxis)
     add_colourbar(ax, image, shown.label)

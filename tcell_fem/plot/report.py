@@ -3,50 +3,59 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import matplotlib
-import tomli_w
+from matplotlib.figure import Figure
 
-from tcell_fem.analysis.results import Result, percent
+from tcell_fem.analysis.results import Result
 from tcell_fem.atomic import replacing
-from tcell_fem.plot import figures, movie
+from tcell_fem.plot import figures
+from tcell_fem.plot.layout import encoded, rendered
+from tcell_fem.plot.movie import Movie, write_gif
 from tcell_fem.plot.page import page
+from tcell_fem.plot.places import Census
+from tcell_fem.plot.scene.scene import Scene, misplaced
+from tcell_fem.plot.scene.view import MAX_BYTES, embedded, scenes_of
+from tcell_fem.plot.study_table import listed
+from tcell_fem.plot.style import drawing, spread
 
-Delegate = Callable[[Path], Callable[[], dict[str, bytes]]]  # begins `further_figures` of a folder somewhere else
+Pictures = dict[str, bytes]
+Delegate = Callable[[Path], Callable[[], Pictures]]  # begins `further_pictures` of a folder somewhere else
+
+_STILLS = 2_000_000  # bytes of the movie that the page may hold
 
 
-@matplotlib.rc_context(figures.STYLE)
+@drawing()
 def write_pictures(result: Result, folder: Path, *, report: bool = True, delegate: Delegate | None = None) -> None:
     """flux.png; and with `report`, every other picture and report.html."""
     delegated = delegate(folder) if delegate and report else dict
-    pictures = {"flux": figures.flux_figure(result)}
+    pictures = {"flux": rendered(figures.flux_figure(result))}
     if report:
-        frames = movie.frames(result) if len(result.fields.times) else []
-        if frames:
+        scenes = scenes_of(result, movie := Movie(result), census := Census(result))
+        if frames := movie.frames():
             with replacing(folder / "evolution.gif") as scratch:
-                movie.write_gif(frames, scratch)
-        stills = [figures.encoded(frame) for frame in frames]
-        pictures |= delegated() or further_figures(result)
+                write_gif(frames, scratch)
+        stills = dict(zip(movie.snapshots, map(encoded, frames), strict=True))
+        pictures |= _pictures(figures.places_figures(result, census))
+        pictures |= delegated() or further_pictures(result)
         with replacing(folder / "report.html") as scratch:
-            scratch.write_text(_page(result, pictures, stills), encoding="utf-8")
+            scratch.write_text(_page(result, pictures, stills, scenes), encoding="utf-8")
     for name, picture in pictures.items():
         with replacing(folder / f"{name}.png") as scratch:
             scratch.write_bytes(picture)
 
 
-@matplotlib.rc_context(figures.STYLE)
-def further_figures(result: Result) -> dict[str, bytes]:
-    """The report's figures other than the flux and the movie."""
-    pictures = {"occupancy": figures.occupancy_figure(result), "maps": figures.maps_figure(result)}
-    pictures["residence"] = figures.residence_figure(result)
-    if result.outcomes[result.study.focus].mean_time:
-        pictures["sensitivity"] = figures.sensitivity_figure(result)
-    if result.fields.times.any():
-        pictures["profiles"] = figures.profiles_figure(result)
-    return pictures
+def further_pictures(result: Result) -> Pictures:
+    return _pictures(figures.further_figures(result))
 
 
-def _page(result: Result, pictures: dict[str, bytes], frames: list[bytes]) -> str:
-    return page(
+def _pictures(drawn: dict[str, Figure]) -> Pictures:
+    return {name: rendered(figure) for name, figure in drawn.items()}
+
+
+def _page(result: Result, pictures: Pictures, stills: dict[int, bytes], scenes: list[Scene]) -> str:
+    """The view has the room that the rest leaves."""
+    snapshots, place = list(stills), "<view-goes-here>"  # which escaping keeps out of any user's text
+    kept = spread(len(stills), max(len(stills) * _STILLS // (sum(map(len, stills.values())) or 1), 1))
+    text = page(
         "report",
         result,
         tables=result.tables(),
@@ -54,16 +63,9 @@ def _page(result: Result, pictures: dict[str, bytes], frames: list[bytes]) -> st
         answer=result.outcomes[result.study.focus],
         volume=result.mesh.volume * (result.study.units.metres * 1e3) ** 3,
         pictures=pictures,
-        frames=[
-            (result.fields.times[i], frame, _misplaced(result, i))
-            for i, frame in zip(movie.shown_snapshots(result), frames, strict=True)
-        ],
-        study=tomli_w.dumps(result.study.to_dict()),
+        frames=[(result.fields.times[i], stills[i], misplaced(result, i)) for i in map(snapshots.__getitem__, kept)],
+        study=listed(result.study, result.written),
+        view=place,
+        unseen=1 + len(result.copies) - len(scenes),
     )
-
-
-def _misplaced(result: Result, snapshot: int) -> str:
-    if not result.snapshots:
-        return ""
-    shares = ", ".join(f"{percent(error)} of the {kind}" for kind, error in result.snapshots[snapshot].error.items())
-    return f"Cells estimated to be in the wrong place: {shares}."
+    return text.replace(place, embedded(scenes, MAX_BYTES - len(text.encode())))

@@ -5,13 +5,15 @@ from functools import lru_cache
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
+from numpy.lib.stride_tricks import sliding_window_view
 
-from tcell_fem.analysis.fields import FieldMesh
+from tcell_fem.analysis.fields import FieldMesh, Probe
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import signed_volumes
 from tcell_fem.plot.quantities import WithFields, add_colourbar, quantity, sampled, scale
 from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, short
+from tcell_fem.plot.surfaces import surfaces_of
 
 PIXELS = 180
 
@@ -32,23 +34,43 @@ class Plane:
 
     def __init__(self, mesh: FieldMesh, normal: int, offset: float) -> None:
         self.normal, self.offset, self.across = normal, offset, [axis for axis in range(3) if axis != normal]
-        self.extent = np.column_stack(_bounds(mesh))[self.across].ravel()
-        self.probe = mesh.probe(pixel_centres(normal, offset, *_bounds(mesh), PIXELS))
-        if np.isnan(self.probe.weights).all():
+        self.extent = np.column_stack(mesh.bounds)[self.across].ravel()
+        self.probe = _probed(mesh, pixel_centres(normal, offset, *mesh.bounds, PIXELS), normal)
+        if not self.probe.inside.any():
             raise InputError(f"the plane {'xyz'[normal]} = {offset:g} misses the domain")
+
+
+def _probed(mesh: FieldMesh, pixels: Array, normal: int) -> Probe:
+    """Pixels well outside the wall's flat triangles are not searched for, unless the tissue turns out to be near."""
+    if not mesh.radial:
+        axes = [np.unique(pixels[..., axis]) for axis in range(3)]
+        near = _widened(_widened(surfaces_of(mesh).encloses(axes).squeeze(2 - normal)))
+        probe = mesh.probe(np.where(near[..., None], pixels, mesh.bounds[1] + 10 * np.ptp(mesh.bounds, axis=0).max()))
+        if probe.inside.any() and near[_widened(probe.inside)].all():
+            return probe
+    return mesh.probe(pixels)
+
+
+def _widened(chosen: Array) -> Array:
+    """By one pixel."""
+    return np.asarray(sliding_window_view(np.pad(chosen, 1), (3, 3)).any(axis=(2, 3)))
 
 
 _plane = lru_cache(maxsize=2)(Plane)
 
 
 def plane(result: WithFields, normal: str | None = None, offset: float | None = None) -> Plane:
+    return _plane(result.fields.mesh, *chosen_plane(result, normal, offset))
+
+
+def chosen_plane(result: WithFields, normal: str | None = None, offset: float | None = None) -> tuple[int, float]:
     """By default across the shortest side, through the point of release or else through the most tissue."""
     mesh, release = result.fields.mesh, result.study.cells.release
     if normal not in (None, "x", "y", "z"):
         raise InputError(f'normal must be "x", "y" or "z", not {normal!r}')
     if isinstance(offset, str):
         raise InputError(f"give the offset as a number in the study's units, not {offset!r}")
-    low, high = _bounds(mesh)
+    low, high = mesh.bounds
     axis = "xyz".index(normal) if normal else int(np.argmin((high - low) * [1.1, 1.05, 1]))
     if offset is None and mesh.radial:
         offset = 0.0
@@ -60,7 +82,7 @@ def plane(result: WithFields, normal: str | None = None, offset: float | None = 
         middle = np.average(heights, weights=volumes)
         crossed = np.ptp(np.sign(mesh.points[mesh.cells, axis] - middle), axis=1).any()
         offset = middle if crossed else heights[np.argmin(np.abs(heights - middle))]
-    return _plane(mesh, axis, float(offset))
+    return axis, float(offset)
 
 
 def field_slice(
@@ -112,8 +134,3 @@ def field_slice(
 def floored(values: Array, norm: Normalize) -> Array:
     """Values below the scale take its lowest colour. Only the picture is clipped."""
     return np.maximum(values, norm.vmin or 0.0)
-
-
-def _bounds(mesh: FieldMesh) -> tuple[Array, Array]:
-    radius = np.full(3, mesh.points.max())
-    return (-radius, radius) if mesh.radial else (mesh.points.min(axis=0), mesh.points.max(axis=0))

@@ -6,8 +6,8 @@ from matplotlib.axes import Axes
 from tcell_fem.ensembles.results import Distribution, Uncertainty
 from tcell_fem.errors import InputError
 from tcell_fem.model.section import suggestion
-from tcell_fem.plot.keys import amount, clipped
-from tcell_fem.plot.style import BLUE, ORANGE, Unit, axes, literal, log_ticks, time_unit
+from tcell_fem.plot.keys import amount
+from tcell_fem.plot.style import BLUE, ORANGE, Unit, axes, label, legend, literal, log_ticks, time_unit
 
 STATISTICS = {"probability": "probability P*", "mean_time": "mean time τ*", "std_time": "standard deviation σ*"}
 MOST_BARS = 16
@@ -57,11 +57,11 @@ def flux_band(result: Uncertainty, ax: Axes | None = None) -> Axes:
         xlim=(visible[0] * unit.factor, visible[-1] * unit.factor),
         ylim=(0, 1.05 * high.max()),
         xlabel=f"time ({unit.name})",
-        ylabel=f"probability flux J* (1/{unit.name.removesuffix('s') or 's'})",
+        ylabel=f"probability flux J* ({unit.reciprocal})",
         title=f"When {literal(result.study.focus)} activation happens",
     )
     log_ticks(ax.xaxis)
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax)
     return ax
 
 
@@ -78,14 +78,14 @@ def sobol(
     ax.barh(places - 0.2, first[0], 0.38, xerr=first[1], color=ORANGE, label="alone (first order)")
     ax.barh(places + 0.2, total[0], 0.38, xerr=total[1], color=BLUE, label="with interactions (total)")
     ax.axvline(0, color="black", lw=0.8)
-    ax.set_yticks(places, [literal(clipped(index.key)) for index in rows])
+    ax.set_yticks(places, [label(index.key) for index in rows])
     ax.set(
         xlim=(min(0, ax.get_xlim()[0]), max(1, ax.get_xlim()[1])),
         ylim=(len(rows) - 0.4, -0.6),
         xlabel="share of the variance, ± 1 standard error",
         title=f"What moves the {_label(statistic, outcome)}",
     )
-    ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend(ax)
     return ax
 
 

@@ -1,13 +1,16 @@
 """What all pictures share: physical units, colours and axes."""
 
 import math
+import warnings
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from tcell_fem.analysis.results import Statistics
@@ -18,6 +21,13 @@ BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"
 _ARMS = (ORANGE, BLUE, "#CC79A7", "#E69F00", "#56B4E9")  # Okabe and Ito's, which colour-blind readers can tell apart
 _OTHERS = {"lost": GREY, "exit": "#009E73"}
 DISTINCT = (*_ARMS[:2], _OTHERS["exit"], *_ARMS[2:], "#F0E442")  # all of theirs but black
+TAG_COLOURS = to_rgba_array([*DISTINCT, *colormaps["tab20b"](np.arange(20).reshape(5, 4).T[[2, 0, 3]].ravel())])
+_SETTINGS: Any = {
+    "axes.titley": 1.02,  # spares each title a search for what it might overlap
+    "pdf.fonttype": 42,  # TrueType, which journals ask for
+    "svg.fonttype": "none",  # text stays text, and can be edited
+}
+_LEGEND_ROWS = 14
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _TIMES = (("years", 31557600.0, 2), ("days", 86400.0, 10), ("h", 3600.0, 1), ("min", 60.0, 1), ("s", 1.0, 0))
 
@@ -27,6 +37,10 @@ class Unit(NamedTuple):
 
     name: str
     factor: float
+
+    @property
+    def reciprocal(self) -> str:
+        return f"1/{self.name.removesuffix('s') or 's'}"
 
 
 def time_unit(units: Units, typical: float) -> Unit:
@@ -83,6 +97,41 @@ def shaded(indices: list[int]) -> Iterator[tuple[int, Any]]:
 def literal(text: Any) -> str:
     """Text that matplotlib will not read as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def clipped(text: str, most: int = 36) -> str:
+    """With its middle left out if it is too long, since both ends of a name tell it from others."""
+    return text if len(text) <= most else f"{text[: most // 2 - 1]}…{text[-(most // 2) :]}"
+
+
+def label(text: str, most: int = 36) -> str:
+    """A user's text as matplotlib should show it: on one line, `clipped` and `literal`."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return "\N{ZERO WIDTH SPACE}" * text.startswith("_") + literal(clipped(text, most))  # or a legend would drop it
+
+
+@contextmanager
+def drawing() -> Iterator[None]:
+    """The settings of the figures that are saved."""
+    with rc_context(_SETTINGS), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")  # a name may be in any script
+        yield
+
+
+def legend(ax: Axes, *entries: Any, **options: Any) -> None:
+    """Beside the axes, where it covers no data. They give up the room for it, unless the figure lays itself out."""
+
+    def width() -> float:
+        return 0.0 if (box := ax.get_legend()) is None else box.get_window_extent().x1 - ax.bbox.x1
+
+    before, count = width(), len((entries or ax.get_legend_handles_labels())[0])
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "borderpad": 0, "alignment": "left"}
+    sizes: dict[str, Any] = {"fontsize": "small", "title_fontsize": "small", "handlelength": 1.4}
+    ax.legend(*entries, **place, **sizes, **options, ncols=-(-count // _LEGEND_ROWS) or 1, frameon=False)
+    if (figure := ax.figure.figure).get_layout_engine() is None:
+        left, bottom, whole, height = ax.get_position().bounds
+        ax.set_position((left, bottom, max(whole - (width() - before) / figure.bbox.width, whole / 4), height))
+        ax.set_in_layout(True)
 
 
 def axes(ax: Axes | None) -> Axes:

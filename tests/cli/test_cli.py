@@ -29,7 +29,7 @@ def test_figures_are_the_same_whichever_process_draws_them(cli, tmp_path, monkey
     assert cli("run", "radial.toml", "--out", "alone").code == 0
     monkeypatch.setenv("TCELL_FEM_THREADS", "2")
     with monkeypatch.context() as patch:
-        patch.setattr("tcell_fem.plot.report.further_figures", lambda result: pytest.fail("drawn here"))
+        patch.setattr("tcell_fem.plot.report.further_pictures", lambda result: pytest.fail("drawn here"))
         assert cli("run", "radial.toml", "--out", "assisted").code == 0
     monkeypatch.setattr(sys, "executable", shutil.which("false"))
     assert cli("run", "radial.toml", "--out", "let down").code == 0
