@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import nullcontext
+from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -91,7 +92,7 @@ def uncertainty(
 
 
 def _seed(seed: Any) -> int:
-    if isinstance(seed, bool) or seed not in range(2**32):
+    if isinstance(seed, bool) or not isinstance(seed, Integral) or not 0 <= int(seed) < 2**32:
         raise InputError(f"the seed must be a whole number from 0 to {2**32 - 1:,}")
     return int(seed)
 

@@ -67,6 +67,11 @@ def fit_to(study: Study, data: Observations, free: Free | Sequence[str], seed: i
         return _Fitting(study, data, free).result(seed)
 
 
+def _sets(study: Study, changes: Mapping[str, Any], key: str, value: float) -> bool:
+    """Whether the changes set this key, which can have this value. An arm or a site may go by its name or its index."""
+    return key in changes or scalar(study.replace({key: value}).replace(changes), key) != value
+
+
 class _Fitting:
     def __init__(self, study: Study, data: Observations, free: Free | Sequence[str]) -> None:
         self.study, self.data, self.predictor = study, data, Predictor(study, data)
@@ -83,7 +88,7 @@ class _Fitting:
         if data.values is not None and data.sd is None and data.cells is None and not data.values.any():
             raise InputError(f"{data.source}: every value is 0, which shows no noise level; add `cells` or `sd`")
         for index, changes in enumerate(data.conditions):
-            if both := [key for key in self.keys if key in changes]:
+            if both := [key for key, value in self._values(self.start).items() if _sets(study, changes, key, value)]:
                 line = data.lines[data.condition == index][0]
                 raise InputError(f"is set by line {line} of {data.source}, and so cannot be fitted too", both[0])
 

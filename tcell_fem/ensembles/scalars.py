@@ -43,7 +43,8 @@ def scalar(study: Study, key: str) -> float:
 
 def bounds(study: Study, key: str, ends: Sequence[Any]) -> tuple[float, float]:
     """In the study's units, from two numbers or quantities that the key would take."""
-    low, high = (_in_force(study.replace({key: end}), key) for end in ends)
+    # To `replace`, None removes a key, and its default would pass for the bound.
+    low, high = (None if end is None else _in_force(study.replace({key: end}), key) for end in ends)
     if not (isinstance(low, float) and isinstance(high, float) and -math.inf < low < high < math.inf):
         shown = " and ".join(f"{end:g}" if isinstance(end, float) else repr(str(end)[:40]) for end in ends)
         raise InputError(f"needs two finite numbers or quantities, the lower one first, not {shown}", key)

@@ -130,6 +130,13 @@ def test_zeros_with_no_errors_are_refused():
         tcell_fem.fit(TRUTH, {"time": TIMES, "cumulative_cognate": 0 * TIMES}, [FORWARD])
 
 
+def test_a_key_that_a_condition_sets_is_refused_under_its_other_name():
+    case = TRUTH.replace({"kinetics": None, "arms": TRUTH.all_arms})
+    table = {"time": [50, 90, 90], "remaining": [0.7, 0.5, 0.4], "arms.cognate.forward": [1, 1, 3]}
+    with pytest.raises(InputError, match=r"arms\.1\.forward: is set by line 2"):
+        tcell_fem.fit(case, table, ["arms.1.forward"])
+
+
 def test_a_long_chain_is_fitted():
     node = NODE._replace(stages=20, forward=4.0)
     found = tcell_fem.fit(Study(**node.tables()), walk(node, 300, seed=1, until=500), [FORWARD, D])[FORWARD]
@@ -190,6 +197,7 @@ def test_the_command_saves_a_study_that_runs(cli, tmp_path):
         ({}, {}, ["kinetics.foward"], "did you mean 'forward'"),
         ({}, {}, ["boundary.kappa"], "boundary.kappa: is inf, and a fit must start"),
         ({}, {}, {FORWARD: (3, 1)}, "the lower one first"),
+        ({}, {}, {"apc.cognate": (None, 4)}, "apc.cognate: needs two finite numbers .* not 'None' and '4'"),
         ({}, {}, {FORWARD: ("1 h", "2 h")}, "wrong dimension"),
         ({}, {}, [FORWARD, D, LOSS], "more parameters than data: 3 against 2"),
         ({}, {FORWARD: [1, 2]}, [FORWARD], "kinetics.forward: is set by line 2"),

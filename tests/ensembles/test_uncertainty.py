@@ -58,6 +58,12 @@ def test_a_folder_resumes_and_every_executor_gives_the_same(cli, tmp_path, monke
     assert refused.code == 2 and "holds other files" in refused.err
 
 
+@pytest.mark.parametrize("seed", [None, 0.5, "1", True, -1, 2**32])
+def test_a_bad_seed_is_refused(seed):
+    with pytest.raises(InputError, match="the seed must be a whole number"):
+        tcell_fem.uncertainty(CLOSED, RANGES, seed=seed)
+
+
 def test_a_large_3d_sweep_is_split_evenly_for_workers():
     grid = Grid(study(geometry__shape="ball"), {"kinetics.forward": range(1, 10_001)})
     assert [len(places) for places in grid._partition()] == [1250] * 8
@@ -71,6 +77,7 @@ def test_a_large_3d_sweep_is_split_evenly_for_workers():
         ({"cells.loss": (0, 1, "log")}, "cells.loss: needs positive ends"),
         ({"cells.loss": (-1, 1)}, "cells.loss: must be zero or positive"),
         ({"cells.loss": (1, 2, 3)}, "cells.loss: needs a range"),
+        ({"kinetics.cognate_unbinding": (0.1, None)}, "kinetics.cognate_unbinding: needs two finite"),
         ({"boundary.kappa": (1, "inf")}, "boundary.kappa: needs two finite"),
         ({"cells.release.0": (1.1, 2)}, "at cells.release.0 = .* outside the radius"),
     ],
