@@ -24,7 +24,6 @@ class Design(ABC):
 
     study: Study
     size: int
-    axes: dict[str, list[Any]]  # of a grid: the values of each key
     stride = 1  # see `Batch`. With more than 1, rows are quicker, and a 3D batch has twice as many
 
     @abstractmethod
@@ -35,28 +34,17 @@ class Design(ABC):
     def groups(self) -> Iterable[list[int]]:
         """The places, in groups that differ only in scalars."""
 
-    def indices(self, place: int) -> list[int]:
-        """Which value on each axis this point has."""
-        indices = []
-        for values in reversed(self.axes.values()):
-            place, index = divmod(place, len(values))
-            indices.append(index)
-        return indices[::-1]
-
     def study_at(self, place: int) -> Study:
         return self.study.replace(self.point(place))
 
-    def places_with(self, axis: int, index: int) -> Iterator[int]:
-        """The points at which the key numbered `axis` has the value numbered `index`."""
-        count, *faster = list(map(len, self.axes.values()))[axis:]
-        run = math.prod(faster)
-        return (start + step for start in range(index * run, self.size, count * run) for step in range(run))
+    def activations(self) -> tuple[str, ...]:
+        """The arms that may activate at some point."""
+        return self.study.activations
 
     @property
     def columns(self) -> list[str]:
         """The names of the results."""
-        any_may = any(key.endswith((".scheme", ".activates")) for key in self.axes)
-        arms = [arm.name for arm in self.study.all_arms if arm.activates or any_may]
+        arms = self.activations()
         outcomes = [*sorted(arms, key=lambda name: name != self.study.focus), "lost", "exit"]
         columns = [f"{outcome}.{key}" for outcome in outcomes for key in Moments._fields]
         return columns + ["specificity"] * (len(arms) > 1) + site_columns(self.study) + ["accuracy"]

@@ -36,7 +36,7 @@ class Samples(Design):
     stride = 17  # a prime, so that it takes every kind of point in turn
 
     def __init__(self, study: Study, ranges: Sequence[Range], seed: int) -> None:
-        self.study, self.ranges, self.seed, self.axes = study, tuple(ranges), seed, {}
+        self.study, self.ranges, self.seed = study, tuple(ranges), seed
         self.per_draw, self.size, self._stages = len(ranges) + 2, 0, list[range]()
         self._draws = np.zeros((0, 2, len(ranges)))
 
@@ -84,7 +84,7 @@ class FluxSamples(Design):
     """J*(t) at the A and B of the first draws. Each row's values are keyed by the numbers of the `times`."""
 
     def __init__(self, samples: Samples, rows: dict[int, Row], times: Array) -> None:
-        self.samples, self.times, self.axes = samples, times, {}
+        self.samples, self.times = samples, times
         self.study = samples.study.replace(for_curves(max(samples.study.solver.rtol, BAND_RTOL)))
         places = range(min(samples.size, BAND_DRAWS * REPLICATES * samples.per_draw))
         self.known = {place: rows[place] for place in places if place % samples.per_draw < 2}

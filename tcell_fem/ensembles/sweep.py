@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import islice, product
 from typing import Any
@@ -36,6 +36,25 @@ class Grid(Design):
 
     def point(self, place: int) -> dict[str, Any]:
         return {key: values[i] for (key, values), i in zip(self.axes.items(), self.indices(place), strict=True)}
+
+    def indices(self, place: int) -> list[int]:
+        """Which value on each axis this point has."""
+        indices = []
+        for values in reversed(self.axes.values()):
+            place, index = divmod(place, len(values))
+            indices.append(index)
+        return indices[::-1]
+
+    def places_with(self, axis: int, index: int) -> Iterator[int]:
+        """The points at which the key numbered `axis` has the value numbered `index`."""
+        count, *faster = list(map(len, self.axes.values()))[axis:]
+        run = math.prod(faster)
+        return (start + step for start in range(index * run, self.size, count * run) for step in range(run))
+
+    def activations(self) -> tuple[str, ...]:
+        if any(key.endswith((".scheme", ".activates")) for key in self.axes):
+            return tuple(arm.name for arm in self.study.all_arms)
+        return super().activations()
 
     def groups(self) -> Iterable[list[int]]:
         kinds = [

@@ -1,7 +1,8 @@
-"""The stamp on a sweep's row, by which a row of another study, or of other files, is known."""
+"""The stamp on a saved row, by which a row of another study, or of other files, is known."""
 
 import hashlib
 import json
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache, cached_property, partial
@@ -9,8 +10,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from tcell_fem.ensembles.design import Design
-from tcell_fem.ensembles.sweep import TRIED_POINTS
+from tcell_fem.ensembles.samples import Samples
+from tcell_fem.ensembles.sweep import TRIED_POINTS, Grid
 from tcell_fem.errors import InputError
 from tcell_fem.io import probes
 from tcell_fem.meshing.imported import read_geometry
@@ -27,84 +28,27 @@ _GEOMETRY_KEYS = ("geometry", "geometry.file", "geometry.regions_from", "geometr
 _FIRST_COMPANIONS = {".node": ".ele", ".ele": ".node", ".xdmf": ".h5", ".xmf": ".h5"}
 
 
-class Fingerprints:
+class StudyFingerprint(ABC):
     """A row's stamp covers the study, and every file that is read for the study or for the row's own values.
 
     Files count by their content, so that a study can move with them.
     """
 
-    def __init__(self, grid: Design, drawn: str = "") -> None:
-        """`drawn` says how the points were, if they are samples."""
-        self.grid, self._digest, self._mesh = grid, cache(_digest), cache(partial(probes.mesh_of, grid.study))
+    def __init__(self, study: Study) -> None:
+        self._digest, self._mesh = cache(_digest), cache(partial(probes.mesh_of, study))
         self._sources: dict[Path, list[Path]] = {}  # all that is read for each file that a study names
-        self._common = self._read(grid.study, grid.study.files)
-        self._varied = {
-            (axis, index): self._read(study, named)
-            for axis, values in enumerate(grid.axes.values())
-            for index, value in enumerate(values)
-            if (named := list(_files_in(value))) and (study := self._study_with(axis, index))
-        }
-        self._geometry_axes = [axis for axis, key in enumerate(grid.axes) if key.endswith(_GEOMETRY_KEYS)]
-        self._tag_sources = self._read_tags()
-        read = [*self._sources.values(), *self._tag_sources.values()]
-        self._known = {path: self._digest(path) for files in read for path in files}
-        self._identity = self._json(grid.study, self._sources.__getitem__, sort_keys=True, closely=True) + drawn
-        self._functions = {
-            (axis, index): self._json(value, _first_sources, closely=True)
-            for axis, values in enumerate(grid.axes.values())
-            for index, value in enumerate(values)
-            if any(callable(part) and not isinstance(part, Formula) for part in _parts(value))
-        }
-        self._stamp = cache(self._stamp_with)
+        self._known: dict[Path, str] = {}  # the digest of each file that a stamp covers
+        self._common = self._read(study, study.files)
+        self._identity = self._json(study, self._sources.__getitem__, sort_keys=True, closely=True)
 
-    def stamp(self, place: int) -> str:
-        values = enumerate(self.grid.indices(place)) if self._functions else ()
-        return self._stamp(self._own(place), *(self._functions[at] for at in values if at in self._functions))
-
-    @cached_property
-    def first_stamp(self) -> str:
-        """What the first revision put on every row. It covers only the named files, and a companion to some."""
-        identity = self._json([self.grid.study, *_first_varied(self.grid)], _first_sources, sort_keys=True)
-        return f"v{FORMAT}-{_short_digest(identity)}"
-
-    def beyond_first(self, place: int) -> tuple[Path, ...]:
-        """The files read for this row for which `first_stamp` cannot vouch."""
-        return tuple(path for path in (*self._common, *self._own(place)) if path not in self._first_covered)
+    @abstractmethod
+    def stamp(self, place: int) -> str: ...
 
     def check(self, files: list[Path]) -> None:
         """Refuse to go on if what was just read is not what the stamps say."""
         for path in files:
             if not path.is_file() or _digest(path) != self._known.get(path):
                 raise InputError(f"{path} changed during the sweep; the rows from before that are saved")
-
-    def as_json(self, value: Any, closely: bool = False) -> str:
-        """A varied list, table or function as text. `closely` tells apart functions that differ in a small spot."""
-        return self._json(value, _first_sources, closely=closely)
-
-    @cached_property
-    def _first_covered(self) -> set[Path]:
-        named = [*self.grid.study.files, *_first_varied(self.grid)]
-        return {path.absolute() for name in named for path in _first_sources(name)}
-
-    def _own(self, place: int) -> tuple[Path, ...]:
-        values = enumerate(self.grid.indices(place)) if self._varied else ()
-        varied = (path for value in values for path in self._varied.get(value, ()))
-        return (*varied, *self._tag_sources.get(self._geometry_at(place), ()))
-
-    def _geometry_at(self, place: int) -> tuple[int, ...]:
-        return tuple(self.grid.indices(place)[axis] for axis in self._geometry_axes)
-
-    def _read_tags(self) -> dict[tuple[int, ...], list[Path]]:
-        """What is read for each geometry whose tags may be in other files, which depends on its keys together."""
-        sources: dict[tuple[int, ...], list[Path]] = {}
-        for place in range(max(self.grid.size, 1)):
-            if (choice := self._geometry_at(place)) not in sources:
-                with suppress(InputError):
-                    geometries = [node.geometry for node in self.grid.study_at(place).nodes.values()]
-                    with recording() as sources[choice]:
-                        for geometry in (each for each in geometries if each.regions_from or each.patches_from):
-                            read_geometry(geometry)
-        return sources
 
     def _stamp_with(self, own: tuple[Path, ...], *functions: str) -> str:
         parts = ", ".join([self._identity, *(self._known[path] for path in own), *functions])
@@ -119,14 +63,19 @@ class Fingerprints:
                     read_listing(path)
                 elif path in study.images:
                     note_sources(path)
-        return [source for path in used for source in self._sources[path]]
+        return self._remembered([source for path in used for source in self._sources[path]])
 
-    def _study_with(self, axis: int, index: int) -> Study | None:
-        """A sound study at some point that has this value."""
-        for place in islice(self.grid.places_with(axis, index), TRIED_POINTS):
-            with suppress(InputError):
-                return self.grid.study_at(place)
-        return None
+    def _read_tags(self, study: Study) -> list[Path]:
+        """What is read for each geometry whose tags may be in other files."""
+        with recording() as files, suppress(InputError):
+            for geometry in (node.geometry for node in study.nodes.values()):
+                if geometry.regions_from or geometry.patches_from:
+                    read_geometry(geometry)
+        return self._remembered(files)
+
+    def _remembered(self, files: list[Path]) -> list[Path]:
+        self._known |= {path: self._digest(path) for path in files}
+        return files
 
     def _json(
         self, value: Any, sources: Callable[[Path], list[Path]], sort_keys: bool = False, closely: bool = False
@@ -155,6 +104,87 @@ class Fingerprints:
         return json.dumps(value, default=identity, sort_keys=sort_keys)
 
 
+class SampleFingerprint(StudyFingerprint):
+    """All samples have one stamp, which also covers their ranges and their seed."""
+
+    def __init__(self, samples: Samples) -> None:
+        super().__init__(samples.study)
+        self._identity += repr([[[each.key, each.low, each.high, each.log] for each in samples.ranges], samples.seed])
+        self._stamp = self._stamp_with(tuple(self._read_tags(samples.study)))
+
+    def stamp(self, place: int) -> str:
+        return self._stamp
+
+
+class Fingerprints(StudyFingerprint):
+    """Of a grid, whose values may name files of their own, or be functions."""
+
+    def __init__(self, grid: Grid) -> None:
+        super().__init__(grid.study)
+        self.grid = grid
+        varied = {(axis, i): value for axis, values in enumerate(grid.axes.values()) for i, value in enumerate(values)}
+        self._varied = {
+            at: self._read(study, named)
+            for at, value in varied.items()
+            if (named := list(_files_in(value))) and (study := self._study_with(*at))
+        }
+        self._geometry_axes = [axis for axis, key in enumerate(grid.axes) if key.endswith(_GEOMETRY_KEYS)]
+        self._tag_sources = self._tags_by_geometry()
+        self._functions = {
+            at: self.as_json(value, closely=True)
+            for at, value in varied.items()
+            if any(callable(part) and not isinstance(part, Formula) for part in _parts(value))
+        }
+        self._stamp = cache(self._stamp_with)
+
+    def stamp(self, place: int) -> str:
+        values = enumerate(self.grid.indices(place)) if self._functions else ()
+        return self._stamp(self._own(place), *(self._functions[at] for at in values if at in self._functions))
+
+    @cached_property
+    def first_stamp(self) -> str:
+        """What the first revision put on every row. It covers only the named files, and a companion to some."""
+        identity = self._json([self.grid.study, *_first_varied(self.grid)], _first_sources, sort_keys=True)
+        return f"v{FORMAT}-{_short_digest(identity)}"
+
+    def beyond_first(self, place: int) -> tuple[Path, ...]:
+        """The files read for this row for which `first_stamp` cannot vouch."""
+        return tuple(path for path in (*self._common, *self._own(place)) if path not in self._first_covered)
+
+    def as_json(self, value: Any, closely: bool = False) -> str:
+        """A varied list, table or function as text. `closely` tells apart functions that differ in a small spot."""
+        return self._json(value, _first_sources, closely=closely)
+
+    @cached_property
+    def _first_covered(self) -> set[Path]:
+        named = [*self.grid.study.files, *_first_varied(self.grid)]
+        return {path.absolute() for name in named for path in _first_sources(name)}
+
+    def _own(self, place: int) -> tuple[Path, ...]:
+        values = enumerate(self.grid.indices(place)) if self._varied else ()
+        varied = (path for value in values for path in self._varied.get(value, ()))
+        return (*varied, *self._tag_sources.get(self._geometry_at(place), ()))
+
+    def _geometry_at(self, place: int) -> tuple[int, ...]:
+        return tuple(self.grid.indices(place)[axis] for axis in self._geometry_axes)
+
+    def _tags_by_geometry(self) -> dict[tuple[int, ...], list[Path]]:
+        """The files that hold a geometry's tags depend on its keys together."""
+        sources: dict[tuple[int, ...], list[Path]] = {}
+        for place in range(self.grid.size):
+            if (choice := self._geometry_at(place)) not in sources:
+                with suppress(InputError):
+                    sources[choice] = self._read_tags(self.grid.study_at(place))
+        return sources
+
+    def _study_with(self, axis: int, index: int) -> Study | None:
+        """A sound study at some point that has this value."""
+        for place in islice(self.grid.places_with(axis, index), TRIED_POINTS):
+            with suppress(InputError):
+                return self.grid.study_at(place)
+        return None
+
+
 def _parts(value: Any) -> Iterator[Any]:
     """What a varied value holds, at any depth."""
     if isinstance(value, Section | Mapping | list | tuple):
@@ -176,7 +206,7 @@ def _first_sources(path: Path) -> list[Path]:
     return [file for file in dict.fromkeys([path, companion]) if file.is_file()]
 
 
-def _first_varied(grid: Design) -> Iterator[Path]:
+def _first_varied(grid: Grid) -> Iterator[Path]:
     for key, values in grid.axes.items():
         names_file = key.endswith((".file", ".hull", ".cells"))
         for value in values:

@@ -1,6 +1,7 @@
 """Distributions, Sobol indices and the band, against quadrature of a closed node, whose answers are known."""
 
 from concurrent.futures import ThreadPoolExecutor
+from itertools import islice
 
 import numpy as np
 import pytest
@@ -9,7 +10,9 @@ from helpers import study
 import tcell_fem
 from tcell_fem import InputError
 from tcell_fem.ensembles import batch, uncertainty
+from tcell_fem.ensembles.samples import Samples
 from tcell_fem.ensembles.sweep import Grid
+from tcell_fem.io.sample_table import SampleTable
 
 # One stage and no wall: P* = a / (a + μ), τ* = 1 / (a + μ) and J*(t) = a exp(−(a + μ) t).
 CLOSED = study(kinetics__stages=1, apc__noncognate=0, boundary__kappa=0, geometry__size=1, cells__release="uniform")
@@ -52,10 +55,51 @@ def test_a_folder_resumes_and_every_executor_gives_the_same(cli, tmp_path, monke
     monkeypatch.setattr(batch._Shared, "row", None)  # so that nothing more can be solved
     assert len(tcell_fem.uncertainty(CLOSED, ranges, samples=1, out=out)) == len(lines) - 1 == 384
     with pytest.raises(InputError, match="is from another study"):
-        tcell_fem.uncertainty(CLOSED, {"cells.loss": (0.001, 0.002)}, samples=1, out=out)
+        tcell_fem.uncertainty(CLOSED.replace({"kinetics.binding": 2}), ranges, samples=1, out=out)
     assert (out / "samples.csv").read_text() == "".join(lines) and (out / "band.png").exists()
     refused = cli("uncertainty", "radial.toml", "--range", "cells.loss=1:2", "--out", ".")
     assert refused.code == 2 and "holds other files" in refused.err
+
+
+@pytest.fixture(scope="module")
+def saved_samples(tmp_path_factory):
+    """The first 50 rows of a table."""
+    (samples := samples_of()).grow(16)
+    table = SampleTable(path := tmp_path_factory.mktemp("samples") / "samples.csv", samples)
+    list(islice(table.complete(None), 50))
+    return path.read_text()
+
+
+def samples_of(ranges=RANGES, seed=0):
+    return Samples(CLOSED, uncertainty.read_ranges(CLOSED, ranges), seed)
+
+
+@pytest.mark.parametrize(
+    ("ranges", "seed", "message"),
+    [
+        ({"cells.loss": ("1 / day", "5 / day")}, 0, "was drawn from another range of cells.loss[.]"),
+        ({"kinetics.cognate_ratio": (1e-3, 1e-2)}, 0, "was drawn from another range of kinetics.cognate_ratio[.]"),
+        ({}, 1, "was drawn with another seed than 1"),
+    ],
+)
+def test_a_table_of_other_samples_is_refused_with_what_changed(tmp_path, saved_samples, ranges, seed, message):
+    (path := tmp_path / "samples.csv").write_text(saved_samples)
+    with pytest.raises(InputError, match=message):
+        SampleTable(path, samples_of(RANGES | ranges, seed))
+
+
+def test_a_saved_row_must_be_at_the_point_that_its_number_stands_for(tmp_path, saved_samples):
+    """Another release of SciPy may scramble the same seed in another way. A spreadsheet's rounding does no harm."""
+    header, *lines = (line.split(",") for line in saved_samples.splitlines())
+
+    def resumed(factor):
+        rows = [[number, f"{factor * float(ratio):.2E}", *rest] for number, ratio, *rest in lines]
+        (path := tmp_path / "samples.csv").write_text("".join(",".join(row) + "\n" for row in [header, *rows]))
+        return SampleTable(path, samples_of()).rows
+
+    assert len(resumed(1)) == 50
+    with pytest.raises(InputError, match=r"other values of kinetics\.cognate_ratio than the same seed"):
+        resumed(1.02)
 
 
 @pytest.mark.parametrize("seed", [None, 0.5, "1", True, -1, 2**32])
