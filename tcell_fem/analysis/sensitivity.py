@@ -18,7 +18,7 @@ from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.fields import Fields
 from tcell_fem.analysis.meshes import Meshes, Node
 from tcell_fem.analysis.recorder import Recorder
-from tcell_fem.analysis.results import Elasticities
+from tcell_fem.analysis.results import Elasticities, Tabulated
 from tcell_fem.analysis.statistics import announce
 from tcell_fem.analysis.steering import steered
 from tcell_fem.arrays import Array
@@ -33,12 +33,12 @@ from tcell_fem.solvers.linear import BARRIER, by_differences
 from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import serial_blas
 
-STEP = 1e-6
+STEP = 1e-6  # relative, of the central differences
 _RATES = ("binding", "unbinding", "forward", "backward")
 
 
-@dataclass(frozen=True, eq=False)
-class Sensitivity:
+@dataclass(frozen=True, eq=False, repr=False)
+class Sensitivity(Tabulated):
     """``sensitivity["cognate"]["probability"]["kinetics.forward"]`` is d ln P* / d ln p; likewise "mean_time".
 
     A field's entry is for scaling all of it. `fields` holds the maps, among them δP*/δw(x) as "gain_cognate".
@@ -55,6 +55,15 @@ class Sensitivity:
 
     def to_dict(self) -> Elasticities:
         return self.elasticities
+
+    def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
+        tables, notes = [], []
+        for name, table in self.elasticities.items():
+            if rows := [[key, f"{chance:+z.4f}", f"{time:+z.4f}"] for key, chance, time in ranked(table)]:
+                tables.append([[f"{name}: parameter", "d ln P*/d ln θ", "d ln τ*/d ln θ"], *rows])
+            else:
+                notes.append(f"Nothing activates by {name}, so it has no sensitivities.")
+        return tables, [*notes, *self.warnings]
 
 
 def sensitivity(study: Study) -> Sensitivity:

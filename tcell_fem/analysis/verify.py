@@ -10,21 +10,23 @@ import numpy as np
 from tcell_fem import reference
 from tcell_fem.analysis.adapt import adapt
 from tcell_fem.analysis.checks import FIELDS, GONE, RARE
-from tcell_fem.analysis.domain import prepare_all
+from tcell_fem.analysis.domain import prepare_all, require_study
 from tcell_fem.analysis.flux_errors import BURST
 from tcell_fem.analysis.goals import BY_PATCH, MINOR_PATCH
 from tcell_fem.analysis.meshes import Meshes
-from tcell_fem.analysis.results import Passage, Result
+from tcell_fem.analysis.results import Passage, Result, Tabulated
 from tcell_fem.analysis.simulate import simulate
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import NODE, column_of
+from tcell_fem.solvers.moments import Moments
 from tcell_fem.threads import serial_blas
 
-STATISTICS = ("probability", "mean_time", "std_time")
+STATISTICS = Moments._fields
 STATISTIC_MARGIN, FLUX_MARGIN = 2, 5  # times rtol
 FLUX_SAMPLES, DENSITIES = 150, 4  # times at which each is compared
+GOLDEN_ANGLE = 2.39996
 FLOOR = 1e-9  # what the series itself is good to
 
 
@@ -38,6 +40,10 @@ class Comparison:
     difference: float
     tolerance: float
 
+    @property
+    def agrees(self) -> bool:
+        return self.difference <= self.tolerance
+
 
 @dataclass(frozen=True)
 class Level:
@@ -49,22 +55,45 @@ class Level:
     order: float | None
 
 
-@dataclass(frozen=True)
-class Verification:
+@dataclass(frozen=True, repr=False)
+class Verification(Tabulated):
     comparisons: tuple[Comparison, ...]
     convergence: tuple[Level, ...]
     terms: int  # of the series
 
     @property
     def agree(self) -> bool:
-        return all(row.difference <= row.tolerance for row in self.comparisons)
+        return all(row.agrees for row in self.comparisons)
 
     def to_dict(self) -> dict[str, Any]:
         return {"agree": self.agree, **asdict(self)}
 
+    def tables(self) -> list[list[list[str]]]:
+        """The comparisons; and the convergence, if it was followed."""
+        compared = [["quantity", "finite elements", "series", "difference", ""]]
+        for row in self.comparisons:
+            numbers = f"{row.finite_elements:.10g}", f"{row.series:.10g}", f"{row.difference:.1e}"
+            compared.append([row.quantity, *numbers, "ok" if row.agrees else "DIFFERS"])
+        levels = [["element size", "unknowns", "error in P*", "in τ*", "in σ*", "order"]]
+        for level in self.convergence:
+            errors = (f"{error:.1e}" for error in level.errors.values())
+            levels.append(
+                [f"{level.size:.4g}", f"{level.dofs:,}", *errors, f"{level.order:.1f}" if level.order else "–"]
+            )
+        return [compared, levels] if self.convergence else [compared]
+
+    @property
+    def caption(self) -> str:
+        verdict = "They agree." if self.agree else "They DISAGREE by more than solver.rtol allows."
+        return f"The series sums {self.terms} eigenmode(s), and any remainder by a contour integral. {verdict}"
+
+    def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
+        return self.tables(), [self.caption]
+
 
 def verify(study: Study) -> Verification:
     """Compare statistics, fluxes and free cells with the series, and follow the errors as a uniform mesh is refined."""
+    require_study(study)
     if reason := reference.out_of_reach(study):
         raise InputError(f"the study is outside the series' reach, so there is nothing to compare it with. {reason}")
     exact = reference.series_statistics(study)
@@ -149,7 +178,7 @@ def _densities(study: Study, result: Result) -> Iterator[Comparison]:
     polar, shares = np.pi * steps, np.pi / 2 * np.sin(np.pi * steps) * weights
     frame = np.linalg.svd(start[None] + [0, 0, 1e-300])[2]
     frame[0] *= np.sign(frame[0] @ start) or 1
-    turn = 2.39996 * np.arange(len(polar))
+    turn = GOLDEN_ANGLE * np.arange(len(polar))
     directions = np.column_stack([np.cos(polar), np.sin(polar) * np.cos(turn), np.sin(polar) * np.sin(turn)]) @ frame
     probe = fields.mesh.probe(r[:, None, None] * directions)
     for snapshot, series in zip(chosen.tolist(), reference.series_density(study, r, fields.times[chosen]), strict=True):
@@ -173,9 +202,8 @@ def _convergence(study: Study, exact: dict[str, Any]) -> tuple[Level, ...]:
     if not radius:
         return ()
     name = study.focus if exact[study.focus].mean_time else max(exact, key=lambda name: exact[name].probability)
-    for parts in (
-        (1, 2, 4, 8) if geometry.shape == "radial" else (3, 4, 6, 9) if (study.solver.degree or 2) == 2 else (2, 3, 4)
-    ):
+    in_3d = (3, 4, 6, 9) if (study.solver.degree or 2) == 2 else (2, 3, 4)
+    for parts in (1, 2, 4, 8) if geometry.shape == "radial" else in_3d:  # elements to the radius
         uniform = study.replace({"geometry.size": radius / parts})
         with serial_blas():
             solution = adapt(uniform, Meshes(prepare_all(uniform)))

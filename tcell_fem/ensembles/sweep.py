@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from tcell_fem.analysis.domain import require_study
+from tcell_fem.analysis.results import Tabulated
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.batch import Row
 from tcell_fem.ensembles.design import Design
@@ -16,15 +18,18 @@ from tcell_fem.ensembles.scalars import keeps_matrices
 from tcell_fem.errors import InputError
 from tcell_fem.model import Study
 from tcell_fem.model.section import suggestion
+from tcell_fem.solvers.moments import Moments
 
 MAX_POINTS = 1_000_000
 TRIED_POINTS = 500  # in search of one that is a sound study
+PRINTED_ROWS = 10  # at each end of a longer table
 
 
 class Grid(Design):
     """The points of a sweep, with the last key varying fastest. In `axes`, a pint quantity is its text."""
 
     def __init__(self, study: Study, vary: Mapping[str, Iterable[Any]]) -> None:
+        require_study(study)
         self.study, self.given = study, {key: _axis(key, values) for key, values in vary.items()}
         self.axes = {key: _distinct(key, list(map(_plain, values))) for key, values in self.given.items()}
         self.size = math.prod(map(len, self.axes.values()))
@@ -80,8 +85,8 @@ class Grid(Design):
         raise errors[0]
 
 
-@dataclass(frozen=True, eq=False)
-class Sweep:
+@dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Tabulated):
     """A table with a row for each point of the grid. ``sweep["cognate.probability"]`` is a column."""
 
     study: Study
@@ -111,6 +116,22 @@ class Sweep:
         columns |= {name: [row.values.get(name) for row in rows] for name in grid.columns}
         columns |= {"error": [row.problem for row in rows], "warning": [row.warning for row in rows]}
         return cls(grid.study, grid.axes, columns)
+
+    def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
+        """The varied keys, and the statistics of the leading activation."""
+        names = [*self.axes, *(f"{self.study.focus}.{key}" for key in Moments._fields), "accuracy"]
+        places = sorted({*range(len(self))[:PRINTED_ROWS], *range(len(self))[-PRINTED_ROWS:]})
+        rows = [[_printed(self.columns[name][place]) for name in names] for place in places]
+        if len(places) < len(self):
+            rows.insert(PRINTED_ROWS, ["…"] * len(names))
+        count = f"{len(self):,} points" + f", of which {self.failures:,} failed" * bool(self.failures)
+        return [[names, *rows]], [
+            f"{count}; `columns` has all their results. Times are in units of {self.study.units.time}."
+        ]
+
+
+def _printed(value: Any) -> str:
+    return "–" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)[:40]
 
 
 def _axis(key: str, values: Iterable[Any]) -> list[Any]:
