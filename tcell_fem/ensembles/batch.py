@@ -38,9 +38,7 @@ MARGIN = AIM / 2  # of rtol: a mesh that is refined for one row should serve the
 BASIS_SHARE = 0.01  # of rtol, at most; and no more than
 BESIDE_MESH = 0.3  # of the mesh's own error in the last row, down to
 FINEST_BASIS = 1e-9  # below which the basis's residuals are rounding
-RARE_IN_A_VISIT = (
-    1e-8  # in a circulation, a rare loss adds up over the visits, so the basis must follow it down to this
-)
+RARE_IN_A_VISIT = 1e-8  # in a circulation, a rare loss adds up over the visits, so the basis follows it down to this
 WELLS = 1e6  # a wider span of diffusivity or weight may hide a slow mode, which would void the basis's bound
 NEGLIGIBLE = 1e-12  # a relative error too small to be worth a closer look
 
@@ -161,7 +159,7 @@ class _Shared:
         values |= {"specificity": specificity(study, chances), "accuracy": found.accuracy}
         short = accuracy_note(found.accuracy, rtol, advice := remedy(nodes, found.reducible))
         if sites := site_statistics(body, search, errors):
-            numbers = (getattr(site, key) for site in sites.values() for key in vars(site.error))
+            numbers = (getattr(site, key) for site in sites.values() for key in SiteNumbers.__dataclass_fields__)
             values |= zip(site_columns(study), numbers, strict=True)
             excess = (errors / goals.allowed_errors(body, statistics_of(search), errors, rtol)).max(axis=1)
             short += site_notes(body, excess, goals.BY_PATCH * rtol, advice)
@@ -176,10 +174,8 @@ class _Shared:
             for solver, system, series in zip(solvers, body.nodes, body.moment_series(), strict=True)
         ]
         search = combined(body.blood, [visit.expansion for visit in visits], list(range(len(rates.outcomes))))
-        parts, values = (
-            list(zip(solvers, body.nodes, visits, derivatives_of(search), strict=True)),
-            statistics_of(search),
-        )
+        parts = list(zip(solvers, body.nodes, visits, derivatives_of(search), strict=True))
+        values = statistics_of(search)
         rounding = search_rounding(search) if body.blood else 0 * values
         rounding += sum(propagated(np.abs(by), visit.bounds[..., None])[..., 0] for *_, visit, by in parts)
 
@@ -221,7 +217,7 @@ class _Shared:
         for node, visit in zip(solution.nodes, solution.search.visits, strict=True):
             self.solvers[node.mesh].learn(visit)
         errors = solution.errors[: len(solution.search.outputs) + len(solution.search.sites)]
-        return _Estimated(*solution[:3], errors, solution.accuracy, solution.limited)
+        return _Estimated(solution.nodes, solution.body, solution.search, errors, solution.accuracy, solution.limited)
 
     def _use_meshes(self) -> None:
         self.solvers, self.rows = [_Solver(each.estimator) for each in self.meshes.all], itertools.count()

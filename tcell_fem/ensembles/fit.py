@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ from tcell_fem.threads import serial_blas
 MAX_FREE = 12
 REACH = math.log(1e4)  # each way from the study's value, for a key without bounds
 SCATTER = math.log(30)  # each way, within which its other starts lie
-CANDIDATES, STARTS = 32, 3  # quasi-random points, and how many of the likeliest are climbed from
+CANDIDATES, STARTS = 32, 3  # quasi-random points, and how many of the likeliest start a local search
 NEAR = math.log(4)  # after an optimum that is further from their centre, or misfits, more are scattered around it
 MOST_SCATTERS, MOST_ROUNDS = 4, 6
 HELD_BACK = 2.0  # the log-likelihood's slope at a bound, from which the data are said to contradict it
@@ -35,8 +35,14 @@ log = logging.getLogger("tcell_fem")
 Free = Mapping[str, Sequence[Any] | None]
 
 
-def read_free(study: Study, free: Free | Sequence[str]) -> tuple[list[str], Array, Array, Array]:
-    """The keys; the logarithms of their starts and of their bounds (2, keys); and whether those were given."""
+class FreeKeys(NamedTuple):
+    keys: list[str]
+    start: Array  # the logarithms of their first values,
+    bounds: Array  # (2, keys): and of their bounds
+    given: Array  # whether each one's bounds are the user's
+
+
+def read_free(study: Study, free: Free | Sequence[str]) -> FreeKeys:
     keys = [free] if isinstance(free, str) else list(free)
     if not 0 < len(keys) <= MAX_FREE:
         raise InputError(f"a fit frees from 1 to {MAX_FREE} keys, such as kinetics.forward; this has {len(keys)}")
@@ -59,7 +65,7 @@ def read_free(study: Study, free: Free | Sequence[str]) -> tuple[list[str], Arra
         inside = limits[0] <= math.log(value) <= limits[1] if value > 0 else False
         found.append((math.log(value) if inside else sum(limits) / 2, *limits, True))
     table = np.array(found).T
-    return keys, table[0], table[1:3], table[3] > 0
+    return FreeKeys(keys, table[0], table[1:3], table[3] > 0)
 
 
 def fit_to(study: Study, data: Observations, free: Free | Sequence[str], seed: int) -> Fit:
@@ -93,7 +99,7 @@ class _Fitting:
                 raise InputError(f"is set by line {line} of {data.source}, and so cannot be fitted too", both[0])
 
     def result(self, seed: int) -> Fit:
-        predicted, floors = self.predictor.with_floors(self._values(self.start))
+        floors = self.predictor.with_floors(self._values(self.start))[1]
         self._refuse(floors == 0, "never happens in this study, since its rate is zero")
         best, sides = self._converged(seed)
         predicted = self.surface.predicted(best.x)
@@ -123,17 +129,17 @@ class _Fitting:
             log.info("Checking the optimum on a refined solve")
             if self._changed_at(maxima[0].x, closely=True):
                 searched = checked
-                maxima, checked = [self.surface.climb(point.x) for point in maxima[: None if searched else 1]], True
+                maxima, checked = [self.surface.maximise(point.x) for point in maxima[: None if searched else 1]], True
                 maxima.sort(key=lambda point: -point.log_likelihood)
                 continue
             self._refuse_the_impossible(maxima[0].x)
-            if (best := self.surface.summit(maxima[0].x)) is None:
+            if (best := self.surface.converged_maximum(maxima[0].x)) is None:
                 break
             log.info("Profiling")
             try:
                 sides = profile(self.surface, best, [self.surface.at(point.x) for point in maxima[1:]])
             except BetterOptimum as better:
-                maxima = [self.surface.climb(better.point.x), best, *maxima[1:]]
+                maxima = [self.surface.maximise(better.point.x), best, *maxima[1:]]
                 continue
             maxima[0], ends = best, [side.end.x for both in sides for side in both if side.end and not side.held]
             if not [x for x in ends if self._changed_at(x, closely=False)]:
@@ -149,13 +155,13 @@ class _Fitting:
         """The best first."""
         from scipy.stats import qmc
 
-        engine, found, centre = qmc.Sobol(len(start), rng=seed), [self.surface.climb(start)], start
+        engine, found, centre = qmc.Sobol(len(start), rng=seed), [self.surface.maximise(start)], start
         for again in range(MOST_SCATTERS):
             around = np.clip(centre + np.array([[-SCATTER], [SCATTER]]), *self.surface.bounds)
             low, high = np.where(self.given & (not again), self.surface.bounds, around)
             scattered = map(self.surface.at, low + (high - low) * engine.random(CANDIDATES))
             starts, before = sorted(scattered, key=lambda point: -point.log_likelihood)[:STARTS], found[0]
-            found += [self.surface.climb(point.x) for point in starts]
+            found += [self.surface.maximise(point.x) for point in starts]
             best = (found := sorted(found, key=lambda point: -point.log_likelihood))[0]
             gained = not again or best.log_likelihood > before.log_likelihood + BETTER
             far = gained and np.abs(best.x - centre).max() > NEAR
@@ -165,6 +171,7 @@ class _Fitting:
         return found[: STARTS + 1]
 
     def _changed_at(self, x: Array, closely: bool) -> bool:
+        """Whether a refined solve there has changed the model. Only what moves the estimates counts as a change."""
         scores, unit = self.surface.scores(x), self.likelihood.unit(self.surface.predicted(x))
         directions, sizes, _ = np.linalg.svd(scores, full_matrices=False)
         directions *= sizes / np.sqrt(sizes**2 + FLAT)

@@ -10,9 +10,8 @@ from tcell_fem.ensembles.optimum import Point
 from tcell_fem.ensembles.profiles import Side
 from tcell_fem.ensembles.results import Parameter
 
-FOLLOWS = (
-    0.1  # e-folds for each one of the profiled key: another that moves so much along a flat profile makes up for it
-)
+FOLLOWS = 0.1  # e-folds for each of the profiled key's: another key that moves so much along a ridge makes up for it
+ABOUT_ONE = 0.15  # an exponent this close to 1 is left out of a combination
 
 
 def intervals(
@@ -77,7 +76,7 @@ def _combination_notes(keys: Sequence[str], combinations: dict[frozenset[int], A
         names, form = [keys[key] for key in sorted(members)], ""
         if len(names) == 2:
             first, second = trend[sorted(members)]
-            power = "" if abs(abs(first / second) - 1) < 0.15 else f"^{abs(first / second):.2g}"
+            power = "" if abs(abs(first / second) - 1) < ABOUT_ONE else f"^{abs(first / second):.2g}"
             form = f", roughly {names[0]} {'×' if first * second < 0 else '/'} {names[1]}{power}"
         yield (
             f"the data fix only a combination of {_listed(names)}{form}, since a change in one can be made up for. "

@@ -1,7 +1,7 @@
 """The likelihood of a table of cells, or of curves, given what a model predicts for each observation."""
 
 import math
-from typing import Protocol
+from abc import ABC, abstractmethod
 
 import numpy as np
 from scipy.special import chdtrc, gammaln, xlogy
@@ -13,21 +13,26 @@ NO_CHANCE = 1e-12  # a share that is predicted to be smaller cannot be told from
 UNLIKELY = 1e-3  # a misfit with less chance than this gets a warning
 
 
-class Likelihood(Protocol):
-    is_squares: bool  # whether it is largest where the sum of the squares of the `deviations` is least
+class Likelihood(ABC):
+    is_squares = True  # whether it is largest where the sum of the squares of the `deviations` is least
 
+    @abstractmethod
     def log(self, predicted: Array) -> float: ...
 
+    @abstractmethod
     def deviations(self, predicted: Array) -> Array:
         """Over their `unit`, the Gram matrix of their derivatives is the Fisher information."""
 
-    def unit(self, predicted: Array) -> float: ...
+    def unit(self, predicted: Array) -> float:
+        return 1.0
 
     def noise(self, predicted: Array) -> dict[str, float]:
         """By curve, the standard deviation that is fitted too."""
+        return {}
 
     def misfit(self, predicted: Array, parameters: int) -> str:
         """A warning, if the data lie further from the model than their stated errors allow."""
+        return ""
 
 
 def likelihood_of(data: Observations, is_flux: Array, rtol: float) -> Likelihood:
@@ -40,7 +45,7 @@ def likelihood_of(data: Observations, is_flux: Array, rtol: float) -> Likelihood
     return _UnknownNoise(data.values, data.quantities, is_flux, rtol)
 
 
-class _Cells:
+class _Cells(Likelihood):
     """Each contributes the flux into its outcome; or, if it is censored, the share that is still searching."""
 
     is_squares = False
@@ -51,19 +56,8 @@ class _Cells:
     def deviations(self, predicted: Array) -> Array:
         return np.log(np.maximum(predicted, 1e-300))
 
-    def unit(self, predicted: Array) -> float:
-        return 1.0
 
-    def noise(self, predicted: Array) -> dict[str, float]:
-        return {}
-
-    def misfit(self, predicted: Array, parameters: int) -> str:
-        return ""
-
-
-class _Gaussian(_Cells):
-    is_squares = True
-
+class _Gaussian(Likelihood):
     def __init__(self, values: Array, sd: Array) -> None:
         self.values, self.sd, self.best = values, sd, -float(np.log(sd * math.sqrt(2 * math.pi)).sum())
 
@@ -98,10 +92,8 @@ class _Binomial(_Gaussian):
         return np.sign(self.values - predicted) * np.sqrt(np.maximum(deviances, 0))
 
 
-class _UnknownNoise(_Cells):
+class _UnknownNoise(Likelihood):
     """Gaussian, with one standard deviation for the shares and one for the fluxes, each at its likeliest value."""
-
-    is_squares = True
 
     def __init__(self, values: Array, quantities: Array, is_flux: Array, rtol: float) -> None:
         self.values, self.quantities, self.kinds = values, quantities, np.unique(is_flux, return_inverse=True)[1]

@@ -13,7 +13,7 @@ from tcell_fem.ensembles.likelihood import Likelihood
 STEP = 5e-4  # of the central differences
 FLAT = 0.01  # information: a direction with less, whose standard error is over ten e-folds, is not fixed at all
 SETTLED = 0.005  # an optimum is reached when a Newton step would add less to the log-likelihood
-AT_A_BOUND = 1e-3
+AT_A_BOUND = 1e-3  # e-folds: a key this close to its bound is at it
 MOST_STEPS, RESTARTS = 200, 3
 
 
@@ -56,13 +56,13 @@ class Surface:
         sides = (x > self.bounds[1] - AT_A_BOUND) * 1.0 - (x < self.bounds[0] + AT_A_BOUND)
         return np.maximum(sides * self.gradient(x), 0) if sides.any() else sides
 
-    def shortfall(self, x: Array) -> float:
+    def expected_gain(self, x: Array) -> float:
         """What Fisher's scoring expects a step from here to gain."""
         moving = self.pressed(x) == 0
         scores, gradient = self.scores(x)[:, moving], self.gradient(x)[moving]
         return float(gradient @ np.linalg.solve(scores.T @ scores + FLAT * np.eye(len(gradient)), gradient)) / 2
 
-    def climb(self, start: Array, fixed: int | None = None, scales: Array | None = None) -> Point:
+    def maximise(self, start: Array, fixed: int | None = None, scales: Array | None = None) -> Point:
         """To the nearest maximum, with one key `fixed` if wanted. `scales` are about the keys' standard errors."""
         start, free = np.clip(start, *self.bounds), np.flatnonzero(np.arange(len(start)) != fixed)
         if not len(free):
@@ -94,11 +94,11 @@ class Surface:
             found = minimize(**problem, bounds=np.column_stack([low, high]), method="L-BFGS-B", options=options)
         return self.at(moved(found.x))
 
-    def summit(self, start: Array) -> Point | None:
+    def converged_maximum(self, start: Array) -> Point | None:
         """A maximum that is known to be one; or None, if the optimiser does not converge."""
         for _ in range(RESTARTS):
-            start = (found := self.climb(start, scales=self.scales(start))).x
-            if self.shortfall(start) < SETTLED:
+            start = (found := self.maximise(start, scales=self.scales(start))).x
+            if self.expected_gain(start) < SETTLED:
                 return found
         return None
 

@@ -16,7 +16,7 @@ from tcell_fem.model.section import suggestion
 from tcell_fem.model.tables import RTOL_RANGE
 from tcell_fem.solvers.contour import Inversion
 
-DIGITS = 12
+DIGITS = 12  # of the inversion, whose error the optimiser's differences must not see
 SEARCH_RTOL = 1e-4  # no more is asked of the first basis, or of a check away from the optimum, unless that fails
 TIGHTER, MOST_TIGHTENINGS = 10, 2
 NEGLIGIBLE = 0.1  # standard errors, by which the numerical error may move the estimates
@@ -70,30 +70,33 @@ class Predictor:
         doubtful = np.zeros_like(self.doubtful)
 
         def apart(one: Array, other: Array) -> float:
-            """But for cells that are too unlikely to compute, which no refinement would mend."""
-            if self.data.values is None:
-                low, high = np.minimum(one, other), np.maximum(one, other)
-                doubtful[(low < RARE / NO_CHANCE * floors) & (high > low * np.exp(DOUBT))] = True
             return shift(one, np.where(doubtful, one, other))
 
         while True:
             studies = self._studies(values, max(self.rtol, SEARCH_RTOL) if loosely else self.rtol)
             checked = [self._on(study).check(study, each.inversion.times) for each, study in studies]
-            own, richer = (self._read([each[which] for each in checked])[0] for which in (0, 1))  # type: ignore[misc]
+            own, richer = self._read([c.own for c in checked])[0], self._read([c.richer for c in checked])[0]
             final = self.tightenings == MOST_TIGHTENINGS or any(each.limited for each in checked)
-            apart(self(values), own)
+            after = self(values)
+            doubtful |= self._in_doubt(after, own, floors) | self._in_doubt(own, richer, floors)
             if (error := apart(own, richer)) <= NEGLIGIBLE or (final and not loosely):
                 break
             if not (loosely and self.rtol < SEARCH_RTOL):
                 self.rtol, self.tightenings = max(self.rtol / TIGHTER, RTOL_RANGE[0]), self.tightenings + 1
             loosely = False
-        while apart(after := self(values), own) > max(NEGLIGIBLE, error) and self.route < STEPPING:
+        while apart(after, own) > max(NEGLIGIBLE, error) and self.route < STEPPING:
             self.route += 1
+            doubtful |= self._in_doubt(after := self(values), own, floors)
         self.shift = max(self.shift * (not closely), error, apart(after, own))
         if closely:
             self.notes = list(dict.fromkeys(note for each in checked for note in each.notes))
-            self.doubtful = doubtful.copy()
-        return shift(before, np.where(doubtful, before, after)) > NEGLIGIBLE / 2
+            self.doubtful = doubtful
+        return apart(before, after) > NEGLIGIBLE / 2
+
+    def _in_doubt(self, one: Array, other: Array, floors: Array) -> Array:
+        """The cells that two predictions show to be too unlikely to compute, however far the mesh were refined."""
+        low, high = np.minimum(one, other), np.maximum(one, other)
+        return (self.data.values is None) & (low < RARE / NO_CHANCE * floors) & (high > low * np.exp(DOUBT))
 
     def _condition(self, study: Study, index: int) -> _Condition:
         data, own = self.data, np.flatnonzero(self.data.condition == index)
@@ -110,9 +113,8 @@ class Predictor:
     def _on(self, study: Study) -> Curves:
         """A key such as a radius needs new meshes for each of its values, so the oldest are let go."""
         found = next((curves for curves in self._curves if curves.serves(study)), None) or Curves(study)
-        self._curves = [*(curves for curves in self._curves if curves is not found), found][
-            -len(self._conditions) - 1 :
-        ]
+        others = [curves for curves in self._curves if curves is not found]
+        self._curves = [*others[-len(self._conditions) :], found]
         return found
 
     def _read(self, by_condition: list[Columns]) -> tuple[Array, Array]:

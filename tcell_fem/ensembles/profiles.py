@@ -10,7 +10,8 @@ from tcell_fem.arrays import Array
 from tcell_fem.ensembles.optimum import AT_A_BOUND, Point, Surface
 from tcell_fem.ensembles.results import DROP
 
-CLOSE = 0.003  # to that drop: the rest is interpolated
+ROOT_AT_END = math.sqrt(2 * DROP)  # of the deviance, at the end of an interval
+CLOSE = 0.003  # to `DROP`: the rest is interpolated
 STRIDE = 0.8  # standard errors between the points of a profile,
 LONGEST = 1.5  # but at most so many e-folds
 BETTER = 0.02  # a profile that rises by this much has found a better optimum
@@ -42,12 +43,12 @@ def profile(surface: Surface, best: Point, rivals: Sequence[Point]) -> list[tupl
     def side(key: int, sign: int) -> Side:
         furthest = max(near, key=lambda point: sign * point.x[key])
         start = furthest if abs(furthest.x[key] - best.x[key]) > math.sqrt(covariance[key, key]) else best
-        return _Walk(surface, best, key, sign, scales).along(start, covariance[key])
+        return _Continuation(surface, best, key, sign, scales).along(start, covariance[key])
 
     return [(side(key, -1), side(key, 1)) for key in range(len(best.x))]
 
 
-class _Walk:
+class _Continuation:
     """Along one side of one key's profile, in terms of the signed root of the deviance, which is nearly linear."""
 
     def __init__(self, surface: Surface, best: Point, key: int, sign: int, scales: Array) -> None:
@@ -61,7 +62,7 @@ class _Walk:
         while (room := self.sign * (bound - inner.x[key])) > AT_A_BOUND and len(self.points) < MOST_POINTS:
             step = min(step, room)
             outer = self._fitted(inner.x + self.sign * step * trend, inner)
-            if self._root(outer) > math.sqrt(2 * DROP):
+            if self._root(outer) > ROOT_AT_END:
                 end = self._crossing(inner, outer)
                 pressed = self.surface.pressed(end.x) > PRESSING
                 held = tuple(other for other in np.flatnonzero(pressed).tolist() if other != key)
@@ -79,21 +80,21 @@ class _Walk:
     def _crossing(self, inner: Point, outer: Point) -> Point:
         """By false position, which never comes very close to either end."""
         for _ in range(MOST_POINTS):
-            share = (math.sqrt(2 * DROP) - self._root(inner)) / (self._root(outer) - self._root(inner))
+            share = (ROOT_AT_END - self._root(inner)) / (self._root(outer) - self._root(inner))
             guess = inner.x + share * (outer.x - inner.x)
             drops = [self.best.log_likelihood - point.log_likelihood for point in (inner, outer)]
             if min(abs(drop - DROP) for drop in drops) < CLOSE or abs(outer.x - inner.x)[self.key] < 1e-9:
                 break
-            steep = self._root(outer) > 2 * math.sqrt(2 * DROP)
+            steep = self._root(outer) > 2 * ROOT_AT_END
             found = self._fitted(inner.x + max(share, 0.25 * steep) * (outer.x - inner.x), inner)
-            inner, outer = (inner, found) if self._root(found) > math.sqrt(2 * DROP) else (found, outer)
+            inner, outer = (inner, found) if self._root(found) > ROOT_AT_END else (found, outer)
         return Point(guess, self.best.log_likelihood - DROP)
 
     def _fitted(self, guess: Array, inner: Point) -> Point:
         """From the better of a guess, and the last point with only the key moved."""
         starts = np.clip([guess, np.where(np.arange(len(guess)) == self.key, guess, inner.x)], *self.surface.bounds)
         start = max(map(self.surface.at, starts), key=lambda point: point.log_likelihood)
-        self.points.append(found := self.surface.climb(start.x, self.key, self.scales))
+        self.points.append(found := self.surface.maximise(start.x, self.key, self.scales))
         if found.log_likelihood > self.best.log_likelihood + BETTER:
             raise BetterOptimum(found)
         return found

@@ -22,6 +22,8 @@ MISFIT = 0.5  # the error bar counts this much of the misfit's 1-norm: no signed
 TOO_LOOSE = 0.6  # of the rest of the bar: a larger part from the misfit makes an anchor
 RIDGE = 0.02  # the anchors' sums are only this accurate, so the fit must not lean on small differences between them
 MAX_ANCHORS = 24
+LEAST_SHARE = 0.2  # of an even one: no place is less likely to be drawn, since a later row's error may lie there
+AT_THE_RELEASE = 0.01  # a bubble with this part of the release's load is always in the sample
 
 
 class _Anchor(NamedTuple):
@@ -98,16 +100,14 @@ class RowErrors:
             possible[defect.places[defect.factors != 0]] = True
         for source, count in zip(SOURCES, SAMPLE, strict=True):
             if (places := np.flatnonzero(possible & (whole.sources == source))).size:
-                chances[places] = count * np.maximum(_shares(self.importance[places]), 0.2 / len(places))
+                chances[places] = count * np.maximum(_shares(self.importance[places]), LEAST_SHARE / len(places))
                 chances[places] += len(places) <= 2 * count  # a small mesh is taken whole
-        chances[:bubbles][np.abs(whole.load) > 0.01 * np.abs(whole.load).sum()] = 1  # around a point release
+        chances[:bubbles][np.abs(whole.load) > AT_THE_RELEASE * np.abs(whole.load).sum()] = 1
         places = np.flatnonzero(self.draws < chances)
         self.sampled, self.nodes = whole.at(places)
         self.chances, self.shares = np.minimum(chances[places], 1), self.problem.absorbing[:, self.nodes]
-        self.basis, self.by_source = (
-            np.zeros((0, len(self.nodes))),
-            by_source(np.eye(len(places)), self.sampled.sources),
-        )
+        self.basis = np.zeros((0, len(self.nodes)))
+        self.by_source = by_source(np.eye(len(places)), self.sampled.sources)
 
     def _prepare_fit(self) -> None:
         """Ridge regression on every anchor's indicators of every statistic."""

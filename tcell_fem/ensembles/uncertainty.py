@@ -19,14 +19,13 @@ from tcell_fem.model.section import is_list
 from tcell_fem.solvers.moments import Moments
 
 MAX_RANGES, MAX_SAMPLES = 30, 1_000_000
-FIRST_DRAWS, MOST_BY_DEFAULT = (
-    2 * FEWEST,
-    200_000,
-)  # of each replicate; and samples, beyond which none are added unasked
+FIRST_DRAWS = 2 * FEWEST  # of each replicate
+MOST_BY_DEFAULT = 200_000  # samples, beyond which none are added unasked
 GOOD = 0.005  # the standard error of an index, and the relative one of a mean: twice that is the 1% that is aimed at
 NUMERICAL = 3.0  # a statistic that varies by less than this many times its error has no indices
 QUANTILES = 0.5, 0.025, 0.975
 BAND_TIMES = 160
+BAND_START, BAND_END = 300, 6  # it runs from a low mean time over the one, to so many deviations past a high one
 
 log = logging.getLogger("tcell_fem")
 
@@ -111,7 +110,8 @@ def _distribution(samples: Samples, values: Array, accuracy: Array) -> Distribut
             for r, numbers in zip(samples.ranges, np.vstack([found, errors]).T.tolist(), strict=True)
         ]
     mean, error = (size * float(each) for each in _jackknife(np.mean, by_replicate))
-    return Distribution(mean, *np.quantile(values, QUANTILES).tolist(), error, tuple(indices))  # type: ignore[call-arg]
+    median, low, high = np.quantile(values, QUANTILES).tolist()
+    return Distribution(mean, median, low, high, error, tuple(indices))
 
 
 def _sobol_indices(values: Array) -> Array:
@@ -150,7 +150,7 @@ def _band(
     if not ((mean := found["mean_time"]) and (deviation := found["std_time"])):
         return {}, []
     log.info("Solving for the band around J*(t)")
-    times = np.geomspace(mean.low / 300, mean.high + 6 * deviation.high, BAND_TIMES)
+    times = np.geomspace(mean.low / BAND_START, mean.high + BAND_END * deviation.high, BAND_TIMES)
     curves = sorted(FluxSamples(samples, rows, times).rows(executor), key=lambda row: row.place)
     if failed := [row.problem for row in curves if row.problem]:
         return {}, [f"J*(t) has no band, since some of its curves failed: {failed[0]}"]

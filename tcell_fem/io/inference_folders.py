@@ -13,8 +13,8 @@ from tcell_fem.io.spreadsheet import guarded
 
 SAMPLES = "samples.csv"
 FIT_FILES = ("fit.json", "fitted.toml", "estimates.csv", "fit.html", "fit.png", "residuals.png", "profiles.png")
-UNCERTAINTY_FILES = (SAMPLES, "uncertainty.json", "statistics.csv", "sobol.csv", "band.csv", "uncertainty.html")
-UNCERTAINTY_FILES += ("distributions.png", "band.png", "sobol.png")  # type: ignore[assignment]
+UNCERTAINTY_FILES: tuple[str, ...] = (SAMPLES, "uncertainty.json", "statistics.csv", "sobol.csv", "band.csv")
+UNCERTAINTY_FILES += ("uncertainty.html", "distributions.png", "band.png", "sobol.png")
 
 
 def fit_tables(fit: Fit) -> dict[str, bytes]:
@@ -35,15 +35,14 @@ def uncertainty_tables(result: Uncertainty) -> dict[str, bytes]:
     indices = (
         [name, i.key, i.first, i.first_error, i.total, i.total_error] for name, d in found.items() for i in d.sobol
     )
-    return {
+    tables = {
         "uncertainty.json": to_json(result.to_dict()).encode(),
         "statistics.csv": _csv(["statistic", "mean", "mean_error", "median", "low", "high"], spreads),
         "sobol.csv": _csv(["statistic", "key", "first", "first_error", "total", "total_error"], indices),
-    } | (
-        {"band.csv": _csv(list(result.band), zip(*(c.tolist() for c in result.band.values()), strict=True))}
-        if result.band
-        else {}
-    )
+    }
+    if result.band:
+        tables["band.csv"] = _csv(list(result.band), zip(*(c.tolist() for c in result.band.values()), strict=True))
+    return tables
 
 
 def _csv(header: list[str], rows: Iterable[Sequence[Any]]) -> bytes:
