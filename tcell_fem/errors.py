@@ -1,5 +1,8 @@
 """The two ways a computation is refused, and the warning that qualifies one that is not."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class InputError(ValueError):
     """A study, or a file that it names, cannot be used. `key` is the study key at fault, if there is one."""
@@ -18,6 +21,15 @@ class InputError(ValueError):
         error = InputError(self.message, self.key)
         error.file = file
         return error
+
+
+@contextmanager
+def blaming(key: str) -> Iterator[None]:
+    """An `InputError` within is put down to this study key."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(error.message, key) from None
 
 
 class SolverError(RuntimeError):

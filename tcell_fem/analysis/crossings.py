@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.coefficients import hulls_of
+from tcell_fem.fem.sharpness import hulls_of
 from tcell_fem.geometry.fitted import Jumps
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import EDGES, FACE_NODES

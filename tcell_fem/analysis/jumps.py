@@ -13,7 +13,8 @@ import numpy as np
 from tcell_fem.analysis.crossings import ROUGHEST, Crossing, crossings, near_levels
 from tcell_fem.analysis.jump_cuts import fitted
 from tcell_fem.arrays import Array
-from tcell_fem.fem.coefficients import evaluate, negligible
+from tcell_fem.fem.field_values import evaluate
+from tcell_fem.fem.sharpness import negligible
 from tcell_fem.fem.terms import Layout
 from tcell_fem.fem.wall_limit import wall_tolerance
 from tcell_fem.geometry.fitted import FittedMesh, Jumps

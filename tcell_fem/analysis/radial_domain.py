@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.errors import InputError
-from tcell_fem.fem.coefficients import NEGLIGIBLE, Coefficients, evaluate, negligible
+from tcell_fem.errors import InputError, blaming
+from tcell_fem.fem.coefficients import Coefficients
+from tcell_fem.fem.field_values import evaluate
+from tcell_fem.fem.sharpness import NEGLIGIBLE, negligible
 from tcell_fem.fem.terms import Factor, Term, split
 from tcell_fem.fem.tet_space import TetSpace
 from tcell_fem.geometry.radial import MAX_SHELLS, Profile, RadialMesh, find_jumps, radial_mesh, resolving
@@ -63,10 +65,8 @@ def _along(factor: Factor, function: Any, r: Array) -> Array:
 
 
 def _at(factor: Factor, function: Any, points: Array) -> Array:
-    try:
+    with blaming(factor.key):
         return np.nan_to_num(evaluate(function, points), posinf=1e200, neginf=-1e200)
-    except InputError as error:
-        raise InputError(error.message, factor.key) from None
 
 
 def _require_symmetry(factor: Factor, radius: float) -> None:

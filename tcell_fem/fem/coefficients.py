@@ -1,9 +1,7 @@
-"""The values of a study's fields at points of a mesh. Every value that is ever used passes the checks here."""
+"""Each term's coefficient on a mesh: the product of its fields, every value of which is checked."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Iterable
 from copy import copy
-from dataclasses import dataclass
 from functools import cached_property, partial
 from threading import Lock
 from typing import Any
@@ -12,52 +10,27 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.errors import InputError
+from tcell_fem.errors import blaming
 from tcell_fem.fem.attraction import MAX_RANGE, Range, everywhere
-from tcell_fem.fem.forms import Form
-from tcell_fem.fem.space import Block, BlockMaker, Mesh, Sample, Space, Spread
+from tcell_fem.fem.field_values import Densities, checked, evaluate, sided, values_of
+from tcell_fem.fem.sharpness import NEGLIGIBLE, bump_amplitudes, hulls_of, negligible
+from tcell_fem.fem.space import Block, BlockMaker, Coefficient, Mesh, Sample, Space, Spread
 from tcell_fem.fem.survey import Survey
-from tcell_fem.fem.terms import Factor, Term
+from tcell_fem.fem.terms import Term
 from tcell_fem.fem.voxel_survey import survey_voxels
-from tcell_fem.fem.wall_limit import ROUND_WALL, WallPoints, wall_tolerance, within_wall
-from tcell_fem.geometry.fitted import FittedMesh
+from tcell_fem.fem.wall_limit import WallPoints, wall_tolerance, within_wall
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tags import regions_of
-from tcell_fem.geometry.tetrahedron import EDGES
-from tcell_fem.model import DataField, Formula, ImageField, MeshData, Regions
-from tcell_fem.model.formula import Node, value_of
-from tcell_fem.model.formula_bounds import Hulls, enclose
+from tcell_fem.model import DataField, Formula, ImageField
+from tcell_fem.model.formula_bounds import enclose
 from tcell_fem.model.quantities import LARGEST
 
-NEGLIGIBLE = 1e-9  # of a formula's mean: a feature of less amplitude, such as a Gaussian's far tail, is not sought
 _AVERAGING = Lock()
 
 
-@dataclass
-class BoundTerm:
-    """A term on a mesh; see `Coefficient`."""
-
-    values: Callable[[Sample], Array]
-    sharpness: Callable[..., Array]
-    form: Form
-    key: int
-    memo: dict[Any, Any]
-    tolerance: float
-    bounded: bool
-    opaque: bool
-    bandwidth: float | None
-    release: Array | Spread | None
-    grainy: bool
-    averaged: Callable[[], Survey] | None
-
-    def __call__(self, sample: Sample) -> Array:
-        return self.values(sample)
-
-
 class Coefficients:
-    """Evaluates fields on a mesh and on its refinements. `densities` are of cell tables and images, with mean 1."""
+    """Evaluates fields on a mesh and on its refinements."""
 
-    def __init__(self, terms: Iterable[Term], mesh: Mesh, densities: Mapping[DataField, Any]) -> None:
+    def __init__(self, terms: Iterable[Term], mesh: Mesh, densities: Densities) -> None:
         self._densities = densities
         self._terms, self._tolerance = list(terms), wall_tolerance(mesh)
         self._release: Array | Spread | None = None
@@ -79,7 +52,7 @@ class Coefficients:
     def _potential(self, mesh: Mesh) -> tuple[Array, Array]:
         """The attraction all over each cell, and the points."""
         for factor in (factor for term in self._terms for factor in term.factors if factor.role != "value"):
-            return self._values(factor, mesh, sample := everywhere(mesh), None), sample.points
+            return values_of(factor, self._densities, mesh, sample := everywhere(mesh), None), sample.points
         return np.zeros((1, 1)), np.zeros((1, 1, 3))
 
     def with_terms(self, terms: Iterable[Term]) -> "Coefficients":
@@ -133,9 +106,10 @@ class Coefficients:
         """The block, in parts that each have quadrature enough for these terms."""
         return make().resolving([self.of(term, mesh) for term in terms if term.factors])
 
-    def of(self, term: Term, mesh: Mesh) -> BoundTerm:
+    def of(self, term: Term, mesh: Mesh) -> Coefficient:
         key, fields = self._terms.index(term), [factor.field for factor in term.factors]
-        return BoundTerm(
+        is_release = any(factor.key == "cells.release" for factor in self._terms[key].factors)
+        return Coefficient(
             partial(self, term, mesh),
             partial(self._sharpness, term, mesh),
             term.form,
@@ -145,9 +119,7 @@ class Coefficients:
             bounded=any(isinstance(field, Formula | DataField) for field in fields),
             opaque=any(callable(field) and not isinstance(field, Formula) for field in fields),
             bandwidth=next((self._densities[f].bandwidth for f in fields if isinstance(f, DataField)), None),
-            release=None
-            if any(factor.key == "cells.release" for factor in self._terms[key].factors)
-            else self._release,
+            release=None if is_release else self._release,
             grainy=self.is_grainy(term),
             averaged=partial(self._averaged, term, mesh) if self._is_speckled(term) else None,
         )
@@ -164,9 +136,9 @@ class Coefficients:
         wall = WallPoints.of(mesh, sample, self._tolerance)
         sample = sample._replace(points=within_wall(mesh, sample) if wall is None else wall.points)
         for factor in factors:
-            values = self._values(factor, mesh, sample, wall)
+            values = values_of(factor, self._densities, mesh, sample, wall)
             if factor.role == "value":
-                product = product * _checked(values, sample.points, factor.key)
+                product = product * checked(values, sample.points, factor.key)
             else:
                 product = product * self.attraction.weight(values, sample.points, factor.role == "scaled")
         return product
@@ -182,7 +154,7 @@ class Coefficients:
                 for make in space.wall_blocks(term.patch):
                     wall = WallPoints.of(space.mesh, make().sample, self._tolerance)
                     assert wall is not None
-                    with _blaming(kappa):
+                    with blaming(kappa.key):
                         jumps = wall.jumps(partial(evaluate, kappa.field))
                     if (jumps.mean(axis=1) > 0.5).any():  # a jump across the wall meets only a line of points
                         keys.append(kappa.key)
@@ -217,14 +189,14 @@ class Coefficients:
         sharp, size = np.zeros(len(nodes.cells)), np.ones(len(nodes.cells))
         for factor in term.factors:
             if isinstance(field := factor.field, Formula):
-                root, sides = _sided(field, mesh, nodes)
+                root, sides = sided(field, mesh, nodes)
                 found = enclose(root if factor.role == "value" else self.attraction.formula(root), hulls, folds, sides)
                 floor = self._floors[field] if factor.role == "value" else NEGLIGIBLE * found.magnitude
                 amplitude, magnitude = np.where(found.sharp > floor, found.sharp, 0), found.magnitude
             else:
                 amplitude = 0 * size
                 if isinstance(field, DataField):
-                    amplitude = abs(field.scale) * _bumps(self._densities[field], hulls, folds)
+                    amplitude = abs(field.scale) * bump_amplitudes(self._densities[field], hulls, folds)
                 alone = factor.role == "value" and not term.factors[1:]
                 others = 0 if alone else self(term._replace(factors=(factor,)), mesh, nodes).max(axis=1)
                 if factor.role != "value":
@@ -233,110 +205,3 @@ class Coefficients:
             amplitude, magnitude = np.minimum(amplitude, LARGEST), np.minimum(magnitude, LARGEST)
             sharp, size = sharp * magnitude + size * amplitude, size * magnitude
         return sharp
-
-    def _values(self, factor: Factor, mesh: Mesh, sample: Sample, wall: WallPoints | None) -> Array:
-        with _blaming(factor):
-            return np.broadcast_to(self._read(factor, mesh, sample, wall), sample.points.shape[:-1])
-
-    def _read(self, factor: Factor, mesh: Mesh, sample: Sample, wall: WallPoints | None) -> Array:
-        field, least = factor.field, 0.0 if factor.role == "value" else -LARGEST
-        if isinstance(field, ImageField) and wall is not None:
-            return field.scale * wall.limit(self._densities[field])
-        if isinstance(field, DataField):
-            return field.scale * self._densities[field](sample.points)
-        if not isinstance(field, Regions | MeshData):
-            function = (
-                partial(_on_own_side, field, least, *_sided(field, mesh, sample))
-                if isinstance(field, Formula)
-                else partial(evaluate, field)
-            )
-            return function(sample.points) if wall is None else wall.limit(function)
-        assert isinstance(mesh, TetMesh)
-        if isinstance(field, Regions):
-            return _by_region(field, mesh, sample.cells)[:, None]
-        if field.mesh_data in mesh.point_data:
-            at_corners = mesh.point_data[field.mesh_data][sample.vertices]
-            return np.einsum("...pc,...c->...p", sample.where, at_corners, optimize=True)
-        if field.mesh_data in mesh.cell_data:
-            return mesh.cell_data[field.mesh_data][sample.cells, None]
-        arrays = ", ".join([*mesh.point_data, *mesh.cell_data]) or "none"
-        raise InputError(f"the mesh has no scalar array {field.mesh_data!r}; it has {arrays}")
-
-
-def evaluate(function: Any, points: Array) -> Array:
-    """A formula or a user's function of the arrays x, y, z."""
-    try:
-        return np.broadcast_to(np.asarray(function(*np.moveaxis(points, -1, 0)), dtype=float), points.shape[:-1])
-    except (TypeError, ValueError) as error:
-        raise InputError(f"must take arrays x, y, z and return one of their shape, but: {error}") from error
-
-
-def _sided(formula: Formula, mesh: Mesh, sample: Sample) -> tuple[Node, dict[str, Array]]:
-    """The formula as a fitted mesh reads it, and the side of each of its levels that each element stands for."""
-    if not isinstance(mesh, FittedMesh) or (sided := mesh.jumps.levels.formulas.get(formula)) is None:
-        return formula.root, {}
-    return sided.root, sided.variables(mesh.sides[sample.cells] if sample.sides is None else sample.sides)
-
-
-def _on_own_side(formula: Formula, least: float, root: Node, sides: dict[str, Array], points: Array) -> Array:
-    """Each element's branch, even where it reaches a little past a level; unless the branch makes no sense there."""
-    if not sides:
-        return evaluate(formula, points)
-    values = value_of(root, *np.moveaxis(points, -1, 0), **{name: side[:, None] for name, side in sides.items()})
-    if (senseless := ~((values >= least) & (values <= LARGEST))).any():
-        values = values.copy()
-        values[senseless] = evaluate(formula, points[senseless])
-    return values
-
-
-def negligible(formula: Formula, points: Array) -> float:
-    """The amplitude below which a feature is not sought, given points all over the domain."""
-    values = np.abs(evaluate(formula, points))
-    return NEGLIGIBLE * float(np.where(values <= LARGEST, values, 0).mean())
-
-
-def hulls_of(nodes: Array, corners: int, mesh: Mesh) -> Hulls:
-    """Of simplices with these nodes. A quadratic one bulges by at most 3/2 of what the middles of its edges do."""
-    nodes = np.ascontiguousarray(nodes.T)
-    i, j = EDGES[: nodes.shape[1] - corners].T
-    bulges = np.abs(nodes[:, corners:] - (nodes[:, i] + nodes[:, j]) / 2).max(axis=1, initial=0)
-    axes = mesh.semi_axes if isinstance(mesh, TetMesh) else None
-    return Hulls(nodes[:, :corners], 1.5 * bulges, None if axes is None else axes * (1 - ROUND_WALL / 2))
-
-
-def _bumps(density: Any, hulls: Hulls, folds: float) -> Array:
-    """A kernel density's or an image's amplitude, in the hulls that are wide for its bandwidth."""
-    centres = hulls.corners.mean(axis=1)
-    radii = np.linalg.norm(hulls.corners - centres[:, None], axis=0).max(axis=0) + np.linalg.norm(hulls.slack, axis=0)
-    amplitudes, wide = np.zeros(len(radii)), radii**2 > folds * density.bandwidth**2
-    amplitudes[wide] = density.sharpness(centres.T[wide], radii[wide])
-    return amplitudes
-
-
-@contextmanager
-def _blaming(factor: Factor) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(error.message, factor.key) from None
-
-
-def _by_region(field: Regions, mesh: TetMesh, cells: Array) -> Array:
-    regions = regions_of(mesh)
-    values = {tag: field.regions[name] for tag, name in regions.resolve(field.regions).items()}
-    if missing := [regions.label(tag) for tag in regions.present if tag not in values]:
-        raise InputError(f"gives no value for region {', '.join(missing)}; every region needs one")
-    return np.array([values[tag] for tag in regions.present])[np.searchsorted(regions.present, mesh.regions[cells])]
-
-
-def _checked(values: Array, points: Array, key: str) -> Array:
-    positive = key == "cells.diffusivity"
-    low, high = values.min(), values.max()
-    if high <= LARGEST and (low > 0 if positive else low >= 0):
-        return values
-    if high <= LARGEST and not positive and low >= -1e-12 * max(high, 1e-3):  # zero, but for rounding
-        return np.maximum(values, 0)
-    worst = np.unravel_index(np.argmin(np.where(values <= LARGEST, values, -np.inf)), values.shape)
-    place = ", ".join(f"{coordinate:.4g}" for coordinate in points[worst])
-    rule = "positive" if positive else "zero or positive"
-    raise InputError(f"is {values[worst]:.4g} at ({place}); it must be finite and {rule} everywhere", key)

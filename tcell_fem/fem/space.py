@@ -5,6 +5,7 @@ to them; the correction that they would make measures the error.
 """
 
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 from scipy.sparse import csr_array
@@ -39,9 +40,14 @@ class Spread(NamedTuple):
     total: float
 
 
-class Coefficient(Protocol):
+@dataclass
+class Coefficient:
     """The product of one term's fields, on one mesh."""
 
+    values: Callable[[Sample], Array]
+    # The amplitude of what jumps, kinks or changes by more than so many e-foldings, within each simplex. The sample
+    # has their corners, and then the middles of their edges if they are curved.
+    sharpness: Callable[[Sample, float], Array]
     form: Form
     key: int  # the same for the same term
     memo: dict[Any, Any]  # for blocks to keep what they have found of it, as long as the mesh lives
@@ -53,13 +59,8 @@ class Coefficient(Protocol):
     grainy: bool  # whether it has an image whose contrast is too fine and widespread to refine for
     averaged: Callable[[], Any] | None  # gives a `Survey` of the whole mesh, if it is a speckled image
 
-    def __call__(self, sample: Sample) -> Array: ...
-
-    def sharpness(self, nodes: Sample, folds: float) -> Array:
-        """The amplitude of what jumps, kinks or changes by more than `folds` e-foldings, within each simplex.
-
-        The sample has their corners, and then the middles of their edges if they are curved.
-        """
+    def __call__(self, sample: Sample) -> Array:
+        return self.values(sample)
 
 
 class Missed(NamedTuple):

@@ -8,7 +8,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.errors import InputError
+from tcell_fem.errors import blaming
 from tcell_fem.fem import attraction
 from tcell_fem.fem.forms import Form
 from tcell_fem.fem.system import DIFFUSION, Binding, Rates
@@ -138,10 +138,8 @@ def wall_coefficients(study: Study, patches: Tags) -> dict[int, tuple[str, Any]]
     """The study key and the value of κ on each patch."""
     walls: dict[int, tuple[str, Any]] = dict.fromkeys(patches.present, ("boundary.kappa", study.boundary.kappa))
     given = study.boundary.patches or {}
-    try:
+    with blaming("boundary.patches"):
         tags = patches.resolve(given)
-    except InputError as error:
-        raise InputError(error.message, "boundary.patches") from None
     return walls | {tag: (f"boundary.patches.{name}", given[name]) for tag, name in tags.items()}
 
 
@@ -149,8 +147,6 @@ def _release(release: Any, patches: Tags) -> Any:
     if isinstance(release, tuple):
         return release
     if isinstance(release, PatchRelease):
-        try:
+        with blaming("cells.release.patch"):
             return Term("mass", (), tuple(patches.resolve([release.patch])))
-        except InputError as error:
-            raise InputError(error.message, "cells.release.patch") from None
     return Term("mass", () if isinstance(release, str | float) else (Factor(release, "cells.release"),))

@@ -8,7 +8,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import PlainValidator, model_validator
 
-from tcell_fem.errors import InputError
+from tcell_fem.errors import InputError, blaming
 from tcell_fem.model.formula import Formula
 from tcell_fem.model.quantities import LENGTH, RATIO, Dimension, has_unit, number
 from tcell_fem.model.section import File, Length, LengthUnit, Section, counts, is_list, listed, reads, suggestion
@@ -143,10 +143,8 @@ def field(value: Any, dimension: Dimension, **rules: Any) -> Any:
         read = partial(number, dimension=dimension, **{**rules, "infinite": False})
         return Regions(regions=by_name(read, value.regions, "regions."))
     if isinstance(value, DataField) and value.mean is not None:
-        try:
+        with blaming("mean"):
             return value.model_copy(update={"mean": number(value.mean, dimension, **{**rules, "infinite": False})})
-        except InputError as error:
-            raise InputError(error.message, "mean") from None
     if isinstance(value, MeshData | DataField) or callable(value):
         return value
     return number(value, dimension, **rules)
