@@ -42,13 +42,13 @@ def after_arrival(rates: Rates, arrivals: Array, times: Array, values: Array) ->
 
 def too_early(rates: Rates, arrivals: Array, times: Array, cumulative: Array) -> Array:
     """(times,): the cells that the mesh has lost or let out before any can have arrived."""
-    excess = (cumulative - after_arrival(rates, arrivals, times, cumulative))[:, [rates.activations, rates.exit]]
+    excess = (cumulative - after_arrival(rates, arrivals, times, cumulative))[:, [rates.lost, rates.exit]]
     return np.where(times <= arrivals.max(), excess.sum(axis=1), 0)
 
 
 def causal(rates: Rates, arrivals: Array, times: Array, fluxes: Array, cumulative: Array, cells: Array) -> list[Array]:
     """A history's three records, without what comes before the arrivals."""
-    early, lost = too_early(rates, arrivals, times, cumulative), rates.activations
+    early, lost = too_early(rates, arrivals, times, cumulative), rates.lost
     fluxes, totals = (after_arrival(rates, arrivals, times, values) for values in (fluxes, cumulative))
     totals[:, :lost] = cumulative[:, :lost]  # activated cells are a field's, and stay as that has them
     at_once = [lost, *(arm.output for arm in rates.arms if arm.output is not None and not arm.chain)]

@@ -159,10 +159,9 @@ def lost_deviations(expansion: Expansion | Search) -> Array:
     """
     sites = len(expansion.sites) if isinstance(expansion, Search) else 0
     extra = np.zeros((len(expansion.outputs) + sites, len(expansion.fluxes)))
-    for row, moments in zip(
-        extra, map(expansion.moments, expansion.outputs) if extra.shape[1] > 1 else (), strict=False
-    ):
-        row[2] = (moments.mean_time or 0.0) / 2 * (moments.std_time == 0)
+    if len(expansion.fluxes) > 1:  # at a shift there are no moments
+        for row, moments in zip(extra, map(expansion.moments, expansion.outputs), strict=False):
+            row[2] = (moments.mean_time or 0.0) / 2 * (moments.std_time == 0)
     return extra
 
 

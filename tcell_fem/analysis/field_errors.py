@@ -94,10 +94,8 @@ class _Densities:
                 self.totals[arm] += np.sum(fitted * part.weights)
             at_points = coefficients(term, space.mesh, block.sample)
             self.uneven[arm] = at_points * self.weights, at_nodes, missed / block.weights.sum(axis=1)
-        self.weights, self.weighted = (
-            self.weights.astype(precision),
-            self.uneven.get(0, [self.weights.astype(precision)])[0],
-        )
+        self.weights = self.weights.astype(precision)
+        self.weighted = self.uneven[0][0] if 0 in self.uneven else self.weights
 
     def integrals(self, rows: Array, own: Array, richer: Array, shapes: Array, richer_shapes: Array) -> Array:
         """(4, snapshots, rows, cells): of the two errors, of the cells, and of the field without its density."""

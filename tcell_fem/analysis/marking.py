@@ -1,4 +1,4 @@
-"""From error indicators to a finer mesh."""
+"""From error indicators to a finer mesh: hp-refinement, which marks cells so as to equidistribute the error."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -13,7 +13,10 @@ from tcell_fem.geometry.fitted import FittedMesh
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.radial import MAX_SHELLS, RadialMesh
 
-MAX_GROWTH = 3.0
+LEAST_GROWTH, MAX_GROWTH = 1.3, 3.0  # of the cells in a round: less is not worth its solves, and more may overshoot
+OVERSHOOT = 1.5  # bisection aims this many times under the error that it must reach
+MOST_CUTS = 4  # of one cell in a round
+UNMARKED = 0.1  # of the error: the cells with the least, up to this much together, are left (Dörfler's criterion)
 DEGREE_BONUS = 1.1  # one more degree is surer to succeed than bisection, and is taken at this many times the unknowns
 CLOSURE = 2.0  # cells that bisection adds for each one that is wanted, to keep the mesh conforming
 NEARLY = 0.3  # an error this close to its aim has a say in where to refine
@@ -72,7 +75,7 @@ def refined(mesh: Mesh, shortfall: Shortfall, max_dofs: int, highest_degree: int
         cuts = (indicators > 0.01 * indicators.max()) & (np.diff(mesh.radii) > 1e-8 * mesh.radii[-1])
         cuts = cuts.astype(int)
         if shortfall.order < 2 * mesh.degree:  # a field's peak at the release, whose error falls as the width squared
-            cuts = cuts * np.clip(np.ceil(np.log2(indicators + 1e-300) / 2 + 0.5), 1, 4).astype(int)
+            cuts = cuts * np.clip(np.ceil(np.log2(indicators + 1e-300) / 2 + 0.5), 1, MOST_CUTS).astype(int)
         shells = (2**cuts).sum()
         fits = cuts.any() and shells <= MAX_SHELLS and shells * mesh.degree < max_dofs
         return mesh.refined(cuts) if fits else None
@@ -90,11 +93,11 @@ def _bisected(mesh: TetMesh, shortfall: Shortfall, max_dofs: int, spare: bool) -
     if isinstance(mesh, FittedMesh):
         shortfall = shortfall._replace(indicators=np.bincount(mesh.parents, shortfall.indicators))
     indicators, excess, order = shortfall
-    growth = max(1.3, (1.5 * excess) ** (3 / order))
+    growth = max(LEAST_GROWTH, (OVERSHOOT * excess) ** (3 / order))
     if mesh.degree > 2 or not spare:
         growth = min(growth, max(np.mean(2 ** np.ceil(np.log2(shortfall.parts()))), 1.02))
     elif isinstance(mesh, FittedMesh):  # its errors are in few cells, and those that are graded cost more to bisect
-        growth = min(growth, max(shortfall.growth(), 1.3))
+        growth = min(growth, max(shortfall.growth(), LEAST_GROWTH))
     growth = min(MAX_GROWTH, growth, (max_dofs / mesh.unknowns()) ** 0.7)
     while growth > 1.01:
         finer = jumps.refined(mesh, _cuts(indicators, growth, order))
@@ -110,11 +113,11 @@ def _cuts(indicators: Array, growth: float, order: float) -> Array:
     A cell's error goes as its size to the power `order` + 3. If a few hold nearly all of it, only those are cut.
     """
     ascending = np.sort(indicators)
-    least = ascending[np.searchsorted(ascending.cumsum(), 0.1 * ascending.sum())]
+    least = ascending[np.searchsorted(ascending.cumsum(), UNMARKED * ascending.sum())]
     wanted = 3 / (order + 3) * np.log2(indicators / indicators.max() + 1e-300)
 
     def cuts(level: float) -> Array:
-        return np.where(indicators >= least, np.clip(np.ceil(wanted + level) - 1, 0, 4), 0).astype(int)
+        return np.where(indicators >= least, np.clip(np.ceil(wanted + level) - 1, 0, MOST_CUTS), 0).astype(int)
 
     low, high = 0.0, 100.0
     for _ in range(30):

@@ -16,6 +16,7 @@ from scipy import sparse
 from tcell_fem.analysis.fields import FieldMesh, evenly_spaced_shapes
 from tcell_fem.arrays import Array
 from tcell_fem.fem.quadrature import quadrature
+from tcell_fem.fem.survey import GOLDEN
 from tcell_fem.geometry.jacobian import measure, tangents
 from tcell_fem.geometry.locate import ROUNDING
 from tcell_fem.geometry.tetrahedron import EDGE_OF, EDGES, NODES, SLOPES, shape_slopes, shape_values
@@ -26,7 +27,7 @@ LEAST_VOLUME = 400  # in cubes of a shell's thickness: smaller shells, over whic
 FEWEST_POINTS, MOST_POINTS = 32, 2048  # in a cell; one that needs more is split in eight
 _SURVEY_POINTS = 100_000  # for a first look at the shells' volumes
 _DISTINCT_POINTS = 2048  # of which each cell takes a run, so that cells that are alike do not err alike
-_KRONECKER = 1.2207440846057596 ** -np.arange(1, 4)  # the root of x⁴ = x + 1 is to a cube as the golden ratio to a line
+_KRONECKER = GOLDEN[3] ** -np.arange(1, 4)
 _CHUNK = 100_000  # points at a time, which stay in the processor's cache
 
 # The 24 numberings of a cell. Each cell takes one at random, which varies its points further at no cost.

@@ -15,8 +15,9 @@ from tcell_fem.model.circulation import site_key
 from tcell_fem.solvers.moments import Moments
 from tcell_fem.threads import serial_blas
 
-RARE = 0.01
+RARE = 0.01  # an unresolved outcome is called rare if its chance is known to be less than this
 NOTED = 1e-6  # an unresolved outcome gets a warning if its chance may be more than this
+FAINT, OPTIMISM = 1e-4, 10  # the error of a smaller chance, which falls exponentially, may be this many times more
 
 
 def statistics(study: Study) -> Statistics:
@@ -88,7 +89,7 @@ def outcome(moments: Moments, errors: Array) -> Outcome:
     """The moments with their errors; without the times if the probability cannot be told from zero."""
     probability, *of_times = errors.tolist()
     probability = min(probability, max(moments.probability, 1 - moments.probability))  # the truth is between 0 and 1
-    doubt = 10 if moments.probability < 1e-4 else 1  # the estimate is optimistic about exponentially small chances
+    doubt = OPTIMISM if moments.probability < FAINT else 1
     if moments.mean_time is not None and moments.probability > doubt * probability:
         return Outcome(*moments, error=Passage(probability, *of_times))
     return Outcome(moments.probability, None, None, Passage(max(probability, abs(moments.probability)), None, None))

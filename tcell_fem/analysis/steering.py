@@ -30,7 +30,7 @@ T = TypeVar("T")
 
 
 class Target(NamedTuple):
-    """An error that is too large. If it cannot be mended, refinement aims at the `fallback` instead."""
+    """An error that is too large. If it is out of reach, refinement aims at the `fallback` instead."""
 
     output: str  # such as "snapshots"
     name: Hashable
@@ -81,7 +81,7 @@ class _Steering:
         self.study, self.place, self.max_dofs, self.rounds = study, place, allowance(study), 0
         self.seen: dict[Hashable, list[tuple[int, float]]] = {}  # each target's excess, by the unknowns that it had
         self.given_up: set[Hashable] = set()
-        self.warned: set[str] = set()  # outputs with an error that nothing can mend
+        self.warned: set[str] = set()  # outputs with an error that is out of reach
 
     def finer(self, solution: Solution, meshes: Meshes, targets: Iterable[Target]) -> Mesh | None:
         node = next(node for node in solution.nodes if node.mesh == self.place)

@@ -13,9 +13,7 @@ from tcell_fem.fem.survey import Survey, survey
 from tcell_fem.geometry import lagrange
 from tcell_fem.geometry.tetrahedron import EDGES
 
-ELEMENT_FOLDS = (
-    10.0  # up to this many e-foldings to a degree, a finer Gauss rule measures the error of an element's own
-)
+ELEMENT_FOLDS = 10.0  # up to so many e-foldings to a degree, a finer Gauss rule measures the error of an element's own
 STRATUM_FOLDS = 1.5  # and up to this many in a stratum, the Gauss rule is good to about 1e-5 unchecked
 COVERED = 2000.0  # cubic bandwidths: in that volume, a survey puts eight points or more in the core of each bump
 CROWDED = 256  # with bumps in more elements than this, that is enough: their sampling errors largely cancel

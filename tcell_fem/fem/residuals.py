@@ -99,10 +99,7 @@ def _layers(enrichment: Enrichment, weights: Array) -> _Layers:
     diffusion = diffusion / (1 + enrichment.in_sheet[faces])  # that of the layer's own side
     in_cells = ~enrichment.on_wall & (np.arange(len(diagonals)) != DIFFUSION)
     reaction, p = (weights * in_cells) @ diagonals, enrichment.degree
-    thinner, next_depth = (
-        (3 / (p + 1)) ** 2,
-        ((p + 2) / (p + 1)) ** 2,
-    )  # this degree's layer by the hump's, and the next's
+    thinner, next_depth = (3 / (p + 1)) ** 2, ((p + 2) / (p + 1)) ** 2  # p's layer over the hump's, and over p + 1's
     if not len(thin := np.flatnonzero(reaction[0] > (next_depth / thinner) ** 2 * diffusion)):
         return _Layers(thin, np.zeros((len(weights), 0)))
     too_deep = thinner * np.sqrt(reaction[0, thin] / diffusion[thin])  # the elements' depth, over the true one

@@ -93,9 +93,8 @@ def _changes(
     weighted = volumes[..., None, None] * (
         gradients + (own / other - 1)[..., None, None] * inwards[kept, ..., None] * across
     )
-    return kept, weighted.reshape(-1, 3 * len(where), dofs.shape[1]).mT @ gradients.reshape(
-        -1, 3 * len(where), dofs.shape[1]
-    )
+    stacked = -1, 3 * len(where), dofs.shape[1]
+    return kept, weighted.reshape(stacked).mT @ gradients.reshape(stacked)
 
 
 def _gaps(mesh: FittedMesh, sample: Sample, inwards: Array, levels: Array) -> Array:

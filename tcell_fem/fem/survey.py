@@ -24,7 +24,7 @@ LINGERING = 2.0  # the elements' gradients around a release account for only hal
 PAIRED = 32  # points of each element, whose pairs give the oscillation
 _NEIGHBOURS = 4  # tried around each of those
 _ROWS_AT_ONCE = 1000  # so that temporaries stay in the cache
-_GOLDEN = {2: 1.324717957244746, 3: 1.2207440846057596}  # the roots of x^(d+1) = x + 1, whose powers scatter best
+GOLDEN = {2: 1.324717957244746, 3: 1.2207440846057596}  # the roots of x^(d+1) = x + 1, whose powers scatter best
 
 
 class Survey(NamedTuple):
@@ -53,12 +53,8 @@ class Survey(NamedTuple):
         if release is not None:
             _, own, other = np.intersect1d(self.elements, release.elements, return_indices=True)
             gain[own] += np.sqrt(self.oscillation[own] * release.oscillation[other]) / total
-        return (
-            gain
-            * SOLID_ANGLES[reference.dimension]
-            * _sizes(volumes[self.elements], reference.dimension, reference.degree)
-            / 2
-        )
+        sizes = _sizes(volumes[self.elements], reference.dimension, reference.degree)
+        return gain * SOLID_ANGLES[reference.dimension] * sizes / 2
 
     def fitted(self, reference: ReferenceCell) -> Array:
         """(elements, points): values with which this rule gives the true moments."""
@@ -97,7 +93,7 @@ def _rule(strata: Strata, repeats: Array, rng: np.random.Generator) -> tuple[Arr
     rows = np.repeat(np.arange(len(repeats)), repeats)
     sharp, number = strata.amplitudes[rows] > 0, np.arange(len(rows)) - (repeats.cumsum() - repeats)[rows]
     cube = rng.random((len(repeats), REPLICATES, corners - 1))[rows[sharp]]
-    cube += number[sharp, None, None] * _GOLDEN[corners - 1] ** -np.arange(1.0, corners)
+    cube += number[sharp, None, None] * GOLDEN[corners - 1] ** -np.arange(1.0, corners)
     cube -= np.floor(cube)
     ordered: list[Array | float] = [0, *_sorted(*np.moveaxis(cube, -1, 0)), 1]
     scattered = np.stack([b - a for a, b in pairwise(ordered)], axis=-1)  # uniform in the simplex

@@ -24,6 +24,7 @@ from tcell_fem.fem.fronts import Dissection, Front
 from tcell_fem.model.chain import Chain
 
 DIFFUSION, MASS = 0, 1  # the first two terms of every system
+LOST, EXIT = -2, -1  # the last two outcomes of every system
 MAX_FACTOR = 50e6  # entries. A projection keeps several factors at once
 # A factorisation pays if it takes no more products than this, for each of the matrix's entries, times the square of
 # the entries in a row. The iterations that it saves grow with the degree about as that square does.
@@ -153,11 +154,15 @@ class Rates:
     @property
     def activations(self) -> int:
         """How many of the outcomes are activations."""
-        return len(self.outcomes) - 2
+        return self.lost
+
+    @property
+    def lost(self) -> int:
+        return len(self.outcomes) + LOST
 
     @property
     def exit(self) -> int:
-        return len(self.outcomes) - 1
+        return len(self.outcomes) + EXIT
 
     @property
     def by_patch(self) -> dict[str, int]:
@@ -194,6 +199,11 @@ class Rates:
 class System(NamedTuple):
     operators: Operators
     rates: Rates
+
+    @property
+    def fastest(self) -> float:
+        """About the highest rate of all, be it of the kinetics or of diffusion across the smallest element."""
+        return max(self.rates.passive[DIFFUSION] * self.operators.stiffness.max(), self.rates.fastest)
 
 
 def convolve(a: Any, b: Any, product: Any = np.multiply) -> Array:

@@ -71,6 +71,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     **dict.fromkeys((ast.Or, ast.BitOr), np.logical_or),
     **dict.fromkeys((ast.Not, ast.Invert), np.logical_not),
 }
+WHERE = FUNCTIONS["where"][0]
 ORDERINGS = (np.less, np.less_equal, np.greater, np.greater_equal)
 
 

@@ -9,9 +9,8 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.model import enclosure as rules
 from tcell_fem.model.enclosure import Enclosure, constant, curve, multiply, select, spans_zero, subtract, within
-from tcell_fem.model.formula import FUNCTIONS, ORDERINGS, Call, Fold, Formula, Node, value_of
+from tcell_fem.model.formula import FUNCTIONS, ORDERINGS, WHERE, Call, Fold, Formula, Node, value_of
 
-_WHERE = FUNCTIONS["where"][0]
 _COMPARISONS = (*ORDERINGS, np.equal, np.not_equal)
 _LOGIC = (np.logical_not, np.logical_and, np.logical_or, Fold(np.logical_and), Fold(np.logical_or))
 _DOMAINS: dict[Any, tuple[float, float]] = {
@@ -104,7 +103,7 @@ def _is_norm(node: Node) -> bool:
 
 def _doubt(node: Call, parts: Sequence[Enclosure], doubts: Sequence[Array | int]) -> Array:
     a, exponent = parts[0], node.arguments[-1]
-    if node.function is _WHERE:
+    if node.function is WHERE:
         test, (own, yes, no) = rules.truth(a), doubts
         either = np.minimum(np.maximum(yes, no), 1)
         return np.maximum(own, np.where(test.low == 1, yes, np.where(test.high == 0, no, either)))
@@ -235,7 +234,7 @@ _RULES: dict[Any, Callable[..., Enclosure]] = {
     np.clip: lambda a, low, high: rules.minimum(rules.maximum(a, low), high),
     np.sqrt: lambda a: curve(np.sqrt, within(a, 0)),
     Fold(np.hypot): rules.norm,
-    _WHERE: rules.where,
+    WHERE: rules.where,
     np.logical_not: _not,
     np.equal: lambda a, b: _not(subtract(a, b)),
     np.not_equal: lambda a, b: rules.truth(subtract(a, b)),

@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.model.formula import FUNCTIONS, ORDERINGS, Call, Fold, Formula, Node
+from tcell_fem.model.formula import ORDERINGS, WHERE, Call, Fold, Formula, Node
 from tcell_fem.model.formula_bounds import Hulls, enclose
 
 MOST_COMPARISONS = 256  # in one formula: each costs a pass over the mesh, and nested kinks multiply them
 MOST_STEPS = 16  # of a floor or a ceiling
 
-_WHERE = FUNCTIONS["where"][0]
 _MIN, _MAX = Fold(np.minimum), Fold(np.maximum)
 
 Sum = dict[Node, float]  # each term's factor; the constant is that of the term 1.0
@@ -70,7 +69,7 @@ class _Rewriter:
         if function in (_MIN, _MAX):
             first, rest = parts[0], parts[1] if len(parts) == 2 else Call(function, parts[1:])
             wins = self._compared(np.less if function == _MIN else np.greater, first, rest)
-            return Call(_WHERE, (wins, self.value(first), self.value(rest)))
+            return Call(WHERE, (wins, self.value(first), self.value(rest)))
         if function is np.sign:
             return Call(np.subtract, tuple(self._compared(test, parts[0], 0.0) for test in (np.greater, np.less)))
         if function in (np.floor, np.ceil):
@@ -105,7 +104,7 @@ class _Rewriter:
         if len(self.used) > MOST_COMPARISONS:
             raise _TooIntricate
         test = ORDERINGS[2 * (lead < 0) + (not strictly)]
-        return Call(_WHERE, (str(number), Call(test, (str(number), 0.0)), Call(test, (level, 0.0))))
+        return Call(WHERE, (str(number), Call(test, (str(number), 0.0)), Call(test, (level, 0.0))))
 
 
 def _as_extreme(node: Node) -> Node:

@@ -1,4 +1,4 @@
-"""A small basis of whole fields, and the system projected on it."""
+"""A small basis of whole fields, and the Galerkin projection of a system on it."""
 
 from collections.abc import Iterable
 
@@ -56,7 +56,7 @@ class Basis:
             if self.count == MAX_VECTORS or not candidate.any():
                 continue
             vector = candidate / np.abs(candidate).max()
-            for _ in range(2):  # twice is enough
+            for _ in range(2):  # Gram–Schmidt, for which twice is enough
                 vector -= (self.vectors @ self._dual(vector)) @ self.vectors
             if np.abs(vector).max() > negligible:
                 self._make_room()

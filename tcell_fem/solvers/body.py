@@ -16,7 +16,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.fem.system import Rates, Series, System, toeplitz
+from tcell_fem.fem.system import EXIT, LOST, Rates, Series, System, toeplitz
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import site_key
 from tcell_fem.solvers.moments import LONGEST, TOLERANCE, Expansion, Moments, expand, moment_series
@@ -110,25 +110,25 @@ def combined(blood: Blood | None, visits: Sequence[Expansion], outputs: list[int
     if blood is None:
         return Search(tuple(visits), visits[0].fluxes, visits[0].scale, outputs)
     count, entries = visits[0].outcomes, blood.into_nodes
-    fates = np.abs([visit.fluxes[:, :count] for visit in visits])  # (nodes, orders, outcomes): lost, then exit, last
+    fates = np.abs([visit.fluxes[:, :count] for visit in visits])  # (nodes, orders, outcomes)
     scales, orders = np.array([visit.scale for visit in visits]), fates.shape[1]
-    leaving = np.full(orders, blood.leaving(shift, 1 - fates[:, 0, -1] if shift else fates[:, 0, :-1].sum(axis=1)))
+    leaving = np.full(orders, blood.leaving(shift, 1 - fates[:, 0, EXIT] if shift else fates[:, 0, :EXIT].sum(axis=1)))
     stays = np.append(fates[:, 1].sum(axis=1) * scales, blood.residences) if not shift else np.zeros(0)
     scale = 1 / shift if shift else _duration(blood, leaving[0], stays) + scales.max()
     powers = (scales[:, None] / scale) ** np.arange(orders)
     fates *= powers[..., None]
     for order in range(1, orders):
-        returning = entries @ fates[:, order, -1] + blood.into_organs @ (blood.residences / scale) ** order
+        returning = entries @ fates[:, order, EXIT] + blood.into_organs @ (blood.residences / scale) ** order
         leaving[order] = -returning - (order == 1) / scale
     in_blood = toeplitz(_reciprocal(leaving))
 
     ending = np.tensordot(entries, fates, 1)
-    ending[0, -2] += blood.loss
-    ending[:, -1] = 0
+    ending[0, LOST] += blood.loss
+    ending[:, EXIT] = 0
     fluxes = in_blood @ ending
 
     returns = np.zeros((orders, count))  # how each fate of a visit changes −1/B
-    returns[1 - bool(shift) :, -1], returns[0, :-1] = 1, -(not shift)
+    returns[1 - bool(shift) :, EXIT], returns[0, :EXIT] = 1, -(not shift)
     own = np.diag(np.arange(count) < count - 1)[:, None, None] * in_blood[..., None]
     slopes = (own + (toeplitz(fluxes.T) @ in_blood)[..., None] * returns)[outputs][..., visits[0].outputs]
     by_node = tuple(entry * slopes * power[:, None] for entry, power in zip(entries, powers, strict=True))
@@ -144,7 +144,7 @@ def _with_sites(search: Search, blood: Blood, chances: Array, in_blood: float, s
     slopes = np.zeros((len(entries), len(shares), 3, len(first.fluxes), first.outcomes))
     for node, (slope, entry) in enumerate(zip(slopes, entries, strict=True)):
         slope[:, SHARE, 0, blood.focus] = ((np.arange(len(shares)) == node) - shares) * entry / activating
-        slope[:, VISITS, 0, :-1] = -(visits * visits[node])[:, None]
+        slope[:, VISITS, 0, :EXIT] = -(visits * visits[node])[:, None]
         slope[node, STAY, 1] = search.visits[node].scale
     return search._replace(
         sites=np.column_stack([shares, visits, stays]), site_slopes=tuple(slopes[..., first.outputs])

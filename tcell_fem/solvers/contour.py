@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import eigh
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import MASS, Operators, System, combine
+from tcell_fem.fem.system import EXIT, LOST, MASS, Operators, System, combine
 from tcell_fem.solvers.body import Body
 
 SECTORS = 0.0, 0.8, 1.2  # radians about the negative axis, within which the poles may lie. A wider one takes more nodes
@@ -88,10 +88,10 @@ def transforms(body: Body, shifts: Array) -> tuple[Array, Array]:
     visits, blood = [_visit(system, shifts) for system in body.nodes], body.blood
     if blood is None:
         return visits[0][:2]
-    in_blood, ending = 1 / blood.leaving(shifts, np.array([kept for *_, kept in visits]))[:, None], body.rates.exit
-    fluxes = np.tensordot(blood.into_nodes, [own[:, : ending + 1] for own, *_ in visits], 1)
-    fluxes[:, ending - 1] += blood.loss
-    fluxes[:, ending] = 0
+    in_blood = 1 / blood.leaving(shifts, np.array([kept for *_, kept in visits]))[:, None]
+    fluxes = np.tensordot(blood.into_nodes, [own[:, : len(body.rates.outcomes)] for own, *_ in visits], 1)
+    fluxes[:, LOST] += blood.loss
+    fluxes[:, EXIT] = 0
     cells = [entry * own for entry, (_, own, _) in zip(blood.into_nodes, visits, strict=True)]
     organs = blood.into_organs / (shifts[:, None] + 1 / blood.residences)
     return in_blood * fluxes, in_blood * np.hstack([*cells, np.ones_like(in_blood), organs])
@@ -111,13 +111,13 @@ def _densities(operators: Operators, passive: Array, kept: Array) -> Array:
 def _visit(system: System, shifts: Array) -> tuple[Array, Array, Array]:
     """Its fluxes and its cells; and 1 − E(s), with no subtraction."""
     operators, rates = system
-    kept = np.tile(rates.sinks[rates.activations].astype(complex), (len(shifts), 1))
+    kept = np.tile(rates.sinks[rates.lost].astype(complex), (len(shifts), 1))
     kept[:, MASS] += shifts
     occupancies = [arm.chain.occupancy(shifts) for arm in rates.arms]
     responses = [arm.chain.response(shifts, own) for arm, own in zip(rates.arms, occupancies, strict=True)]
     for arm, response in zip(rates.arms, responses, strict=True):
         kept[:, arm.term] += arm.rate * response.kept
-    passive = rates.passive - rates.sinks[rates.activations]
+    passive = rates.passive - rates.sinks[rates.lost]
     density, weights = _densities(operators, passive, kept), passive + kept
     totals = density @ operators.totals.T
     absorbed = operators.dirichlet_release - (operators.dirichlet_coupling @ density.T * weights.T).sum(axis=1).T

@@ -12,7 +12,7 @@ from typing import Protocol
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import DIFFUSION, MASS, System
+from tcell_fem.fem.system import EXIT, LOST, MASS, System
 from tcell_fem.solvers.body import Blood, Body
 from tcell_fem.solvers.functionals import OutputFunctionals
 from tcell_fem.solvers.implicit import BackwardEuler, initial_state
@@ -61,7 +61,7 @@ class NodeDynamics:
         (operators, rates), self.system, self.functionals = system, system, OutputFunctionals(system)
         self.alive, self.activations, self.is_large = self.functionals.alive, rates.activations, operators.is_large
         self.shape = len(self.alive), operators.size
-        self.fastest = max(rates.passive[DIFFUSION] * operators.stiffness.max(), rates.fastest)
+        self.fastest = system.fastest
         self.longest_stay = max(arm.chain.longest_stay() for arm in rates.arms)
         self._weights = operators.diagonals[MASS]  # the sum of these times |values| is as good as the L1 norm
         self._largest = np.abs(operators.totals / self._weights).max(axis=1)  # about each term's largest coefficient
@@ -105,6 +105,7 @@ class BodyDynamics:
 
     def __init__(self, nodes: list[NodeDynamics], blood: Blood) -> None:
         self._nodes, self._blood, self._pools = nodes, blood, 1 + len(blood.residences)
+        self._count, self._exit = len(nodes[0].system.rates.outcomes), nodes[0].system.rates.exit
         self._ends = list(accumulate((node.shape[0] * node.shape[1] for node in nodes), initial=0))
         self.alive = np.concatenate([*(node.alive for node in nodes), np.ones(self._pools, dtype=bool)])
         self.activations, self.is_large = nodes[0].activations, any(node.is_large for node in nodes)
@@ -112,7 +113,7 @@ class BodyDynamics:
         self.longest_stay = max([*blood.residences, *(node.longest_stay for node in nodes)])
 
     def start(self, tolerance: float) -> tuple[Array, Array]:
-        return np.append(np.zeros(self._ends[-1]), np.eye(self._pools)[0]), np.zeros(self.activations + 2)
+        return np.append(np.zeros(self._ends[-1]), np.eye(self._pools)[0]), np.zeros(self._count)
 
     def backward_euler(self, shift: float, tolerance: float) -> Solve:
         solves = [node.backward_euler(shift, tolerance) for node in self._nodes]
@@ -120,7 +121,7 @@ class BodyDynamics:
         for node, solve in zip(self._nodes, solves, strict=True):
             inflows.append(response := solve(np.zeros(node.shape), tolerance, inflow=1.0))
             fluxes, cells = node.outputs(response, shift * response)
-            kept.append(fluxes[: self.activations + 1].sum() + shift * cells[node.alive].sum())
+            kept.append(fluxes[: self._exit].sum() + shift * cells[node.alive].sum())
         return partial(self._solve, shift, solves, inflows, self._blood.leaving(shift, np.array(kept)))
 
     def _solve(
@@ -137,7 +138,7 @@ class BodyDynamics:
         arriving = shift * (pools[0] + (pools[1:] / waits).sum())
         for node, solve, before, after in zip(self._nodes, solves, self.nodes(state), self.nodes(new), strict=True):
             after[:] = solve(before, tolerance)
-            arriving += node.outputs(after, shift * (after - before))[0][self.activations + 1]
+            arriving += node.outputs(after, shift * (after - before))[0][self._exit]
         in_blood = arriving / leaving
         for entry, inflow, after in zip(blood.into_nodes, inflows, self.nodes(new), strict=True):
             after += entry * in_blood * inflow
@@ -166,8 +167,9 @@ class BodyDynamics:
         return tuple(map(measure, self._nodes, self.nodes(state)))
 
     def _outcomes(self, by_node: tuple[Array, ...], in_blood: float) -> Array:
-        fluxes = np.sum([each[: self.activations + 2] for each in by_node], axis=0)
-        fluxes[-2:] = fluxes[-2] + self._blood.loss * in_blood, 0
+        fluxes = np.sum([each[: self._count] for each in by_node], axis=0)
+        fluxes[LOST] += self._blood.loss * in_blood
+        fluxes[EXIT] = 0
         return fluxes
 
 

@@ -28,9 +28,7 @@ class OutputFunctionals:
         for rows in self.rows:
             if rows.arm.output is not None:
                 fluxes[rows.arm.output] = rows.arm.rate * rows.activation(integrals[:, rows.arm.term])
-        if len(
-            self.operators.dirichlet_release
-        ):  # an absorbing wall takes what the equations of its own nodes leave over
+        if len(self.operators.dirichlet_release):  # an absorbing wall takes the residuals of its own nodes' equations
             absorbed = -self.operators.dirichlet_coupling @ state[0] @ self.rates.passive - self._on_wall(slope)
             fluxes += self.rates.absorbs @ absorbed
         return fluxes, self.factors * integrals[np.arange(len(state)), self.terms]

@@ -27,6 +27,9 @@ TIGHTEST = 1e-13
 BARRIER = 1e3  # a diffusion term whose coefficient spans more may part the domain into wells,
 FAINT_SINK = 1e-6  # in which rounding matters if the other terms are somewhere less than this part of it
 MAX_REFINEMENTS = 200
+LIFT = 1 + 1e-12  # of a diagonal: just enough that rounding cannot make the matrix singular
+NEARLY_SINGULAR = 1e-5  # a radial matrix whose sinks are less than this part of its diffusion has its constant apart
+PENALTY = 1e100  # of a diagonal entry, which holds its node at zero
 
 
 class Solve(Protocol):
@@ -55,7 +58,8 @@ def by_differences(matrix: csr_array, row_sums: Array) -> Callable[[Array], Arra
     pairs = triu(matrix, 1).tocoo()
     ends, starts = np.column_stack([pairs.row, pairs.col]).ravel(), 2 * np.arange(pairs.nnz + 1, dtype=pairs.row.dtype)
     differences = csr_array((np.tile([1.0, -1.0], pairs.nnz), ends, starts), (pairs.nnz, len(row_sums)))
-    return lambda x, back=differences.T: row_sums * x - back @ (pairs.data * (differences @ x))  # type: ignore[misc]
+    back = differences.T
+    return lambda x: row_sums * x - back @ (pairs.data * (differences @ x))
 
 
 def _may_have_wells(operators: Operators, weights: Array) -> bool:
@@ -96,13 +100,13 @@ def approximate_inverse(operators: Operators, weights: Array) -> Callable[[Array
     if operators.is_large:
         return Preconditioner(operators, weights)
     bands = combine(operators.bands, weights)
-    bands[0] *= 1 + 1e-12
+    bands[0] *= LIFT
     return _banded_cholesky(bands)
 
 
 def definite(matrix: csr_array) -> csr_array:
-    """With the diagonal raised just enough that rounding cannot make it singular. The matrix is changed in place."""
-    matrix.setdiag(matrix.diagonal() * (1 + 1e-12))
+    """With its diagonal lifted. The matrix is changed in place."""
+    matrix.setdiag(matrix.diagonal() * LIFT)
     return matrix
 
 
@@ -123,7 +127,8 @@ def _banded_cholesky(bands: Array) -> Callable[[Array], Array]:
 
 def _banded(bands: Array, row_sums: Array, diffusion: Array) -> Solve:
     # Where the density falls steeply, an added constant would drown its tail; there, A is far from singular.
-    if abs(total := row_sums.sum()) > 1e-5 * diffusion.sum() or abs(total) > np.sort(diffusion)[len(diffusion) // 2]:
+    total = row_sums.sum()
+    if abs(total) > NEARLY_SINGULAR * diffusion.sum() or abs(total) > np.sort(diffusion)[len(diffusion) // 2]:
         solve = _banded_cholesky(bands)
         return lambda source, _: solve(source)
 
@@ -146,7 +151,7 @@ def _multifrontal(operators: Operators, weights: Array) -> Solve:
     assert operators.pieces is not None and operators.fronts is not None
     matrix, row_sums, pieces = combine(operators.matrices, weights), weights @ operators.row_sums, operators.pieces
     order, diagonal = np.lexsort([-operators.diagonals[DIFFUSION], pieces]), matrix.diagonal()
-    diagonal[order[np.diff(pieces[order], prepend=-1) > 0]] *= 1e100
+    diagonal[order[np.diff(pieces[order], prepend=-1) > 0]] *= PENALTY
     matrix.setdiag(diagonal)
     grounded = Cholesky(matrix, operators.fronts)
     shape = 1 - grounded(row_sums)  # the solution that is 1 at those nodes

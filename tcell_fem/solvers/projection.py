@@ -29,17 +29,20 @@ MAX_ROUNDS = 100
 # frequency, in units of the whole search's rate, the density is held to this much of rtol.
 SLOW, SLOW_SAFETY = 30, 0.05
 EARLY = 60  # over the first time that matters: faster frequencies have died away by then
+EARLY_SLACK = 30  # times rtol: the error allowed in the density at those frequencies
 CELLS_SAFETY = 0.5  # of rtol, for the density's error in the L1 norm
 FINEST_FIELD = 1e-7  # the relative residual below which rounding takes over
-APART = 0.9  # decades: one new vector also mends the checks that are closer to it than this
+APART = 0.9  # decades: one new vector also serves the checks that are closer to it than this
 NEARLY = 0.5  # of what is allowed: a check that passes by less is repeated with the next basis
+ENRICHED_TO = 0.05  # of what is allowed: the error that the solve for a new vector may leave
+KNOWN = 1e-10  # a vector with less than this outside the basis is rounding
 DISTINCT = 0.05  # a frequency whose A(s) differs less than this from the last one's needs no check of its own
 ONSET_LINE = 0, 1, 3, 10  # the frequencies checked at the shift of an onset, in units of that shift
 
 POLES_APART = 1.25  # decades: where factorisations are used, the checks within this span share one
 
 
-class _Outcome(NamedTuple):
+class _Verdict(NamedTuple):
     check: "_ResidualCheck"
     excess: float  # the worst error, as a fraction of what is allowed
     corrections: list[tuple[Array, Array]]  # residuals to solve with, and their rough solutions
@@ -73,34 +76,36 @@ def project(
 
     def in_fields(shift: complex) -> tuple[float, float]:
         if shift.real or abs(shift) * first > EARLY:
-            return rtol**0.5 if shift.real else min(rtol**0.5, 30 * max(rtol, FINEST_FIELD)), math.inf
+            return rtol**0.5 if shift.real else min(rtol**0.5, EARLY_SLACK * max(rtol, FINEST_FIELD)), math.inf
         slow = abs(shift) * stationary.series.scale < SLOW
         return max(rtol, FINEST_FIELD) * (SLOW_SAFETY if slow else 1), max(rtol, FINEST_FIELD) * CELLS_SAFETY
 
-    def run(pole: _ResidualCheck) -> list[_Outcome]:
+    def run(pole: _ResidualCheck) -> list[_Verdict]:
         group = [check for check in checks if poles[check] is pole]
         residuals = np.vstack([check.residuals(basis) for check in group])
         smoothed = inverses[pole](np.ascontiguousarray(residuals.T)).T
         parts = zip(group, np.vsplit(residuals, len(group)), np.vsplit(smoothed, len(group)), strict=True)
         return [check.judge(basis, r, e, in_fields(check.shift), FLUX_SAFETY * rtol) for check, r, e in parts]
 
-    def enrich(job: _Outcome) -> list[Array]:
+    def enrich(job: _Verdict) -> list[Array]:
         if direct:  # the inverse was exact, if for a nearby shift
             return [smoothed for _, smoothed in job.corrections]
         solve = factor(operators, job.check.magnitudes)
-        tolerance = max(0.05 / job.excess, 1e-10) * operators.contrast  # the checks will tell if that is too rough
+        tolerance = (
+            max(ENRICHED_TO / job.excess, 1e-10) * operators.contrast
+        )  # the checks will tell if that is too rough
         return [solve(residual, tolerance) for residual, _ in job.corrections]
 
     for _ in range(MAX_ROUNDS):
-        outcomes = chain(*each(run, dict.fromkeys(poles[check] for check in checks)))
-        ranked, jobs = sorted(outcomes, key=lambda outcome: -outcome.excess), list[_Outcome]()
-        for outcome in (outcome for outcome in ranked if outcome.excess > 1):
-            if all(abs(math.log10(abs(outcome.check.shift / job.check.shift))) > APART for job in jobs):
-                jobs.append(outcome)
+        verdicts = chain(*each(run, dict.fromkeys(poles[check] for check in checks)))
+        ranked, jobs = sorted(verdicts, key=lambda verdict: -verdict.excess), list[_Verdict]()
+        for verdict in (verdict for verdict in ranked if verdict.excess > 1):
+            if all(abs(math.log10(abs(verdict.check.shift / job.check.shift))) > APART for job in jobs):
+                jobs.append(verdict)
         if not jobs:
             return basis
-        checks = [outcome.check for outcome in ranked if outcome.excess > NEARLY]
-        if not basis.extend(chain(*each(enrich, jobs)), negligible=1e-10):
+        checks = [verdict.check for verdict in ranked if verdict.excess > NEARLY]
+        if not basis.extend(chain(*each(enrich, jobs)), negligible=KNOWN):
             break
     raise SolverError(f'the projection did not reach rtol = {rtol:g}; loosen it, or set solver.method = "full"')
 
@@ -114,7 +119,7 @@ def _first_basis(system: System, stationary: Expansion, shared: Basis | None) ->
     metric[[DIFFUSION, MASS]] = 0, 1
     basis = shared if shared and shared.count <= MAX_VECTORS // 2 else Basis(operators, metric)
     adjoints = stationary.adjoints[:, [*range(rates.activations), rates.exit]]
-    basis.extend([*stationary.density, *chain(*adjoints)], negligible=1e-10)
+    basis.extend([*stationary.density, *chain(*adjoints)], negligible=KNOWN)
     return basis
 
 
@@ -137,7 +142,7 @@ def _thinned(shifts: Iterable[float]) -> list[float]:
 def frequencies(system: System, stationary: Expansion) -> list[float]:
     """Two to a decade, but none where A(s) hardly differs from the last one."""
     operators, rates = system
-    fastest = 10 * max(rates.passive[DIFFUSION] * operators.stiffness.max(), rates.fastest)
+    fastest = 10 * system.fastest
     means = [stationary.moments(output).mean_time or 0.0 for output in range(len(rates.outcomes))]
     slowest = 0.1 / max(stationary.series.scale, *means)
     sizes, relevant = np.zeros(len(rates.passive)), [DIFFUSION, MASS, *(arm.term for arm in rates.arms)]
@@ -183,7 +188,7 @@ class _ResidualCheck:
 
     def judge(
         self, basis: Basis, residuals: Array, smoothed: Array, in_fields: tuple[float, float], in_fluxes: float
-    ) -> _Outcome:
+    ) -> _Verdict:
         """`in_fields` is the relative error allowed in the energy norm, and in the L1 norm."""
         (loads, solutions), count = self._solved(basis), len(self.sources)
         squares = np.abs(np.einsum("ij,ij->i", residuals, smoothed))
@@ -192,10 +197,8 @@ class _ResidualCheck:
 
         field = errors[0] / (in_fields[0] * sizes[0] + 1e-300)
         if in_fields[1] < math.inf:  # beside a point's peak, a faint error everywhere has no energy but many cells
-            volumes, density = (
-                basis.full.volumes,
-                np.array([solutions[:, 0].real, solutions[:, 0].imag]) @ basis.vectors,
-            )
+            volumes = basis.full.volumes
+            density = np.array([solutions[:, 0].real, solutions[:, 0].imag]) @ basis.vectors
             misplaced, cells = (
                 volumes @ np.sqrt(np.square(parts).sum(axis=0)) for parts in (smoothed[::count], density)
             )
@@ -212,4 +215,4 @@ class _ResidualCheck:
             pair = residuals[source::count]  # real and imaginary, which are all but parallel
             leading = np.linalg.eigh(pair @ smoothed[source::count].T)[1][:, -1]
             corrections.append((leading @ pair, leading @ smoothed[source::count]))
-        return _Outcome(self, excess, corrections)
+        return _Verdict(self, excess, corrections)

@@ -6,12 +6,14 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
-from tcell_fem.fem.system import DIFFUSION, MASS, Operators, Rates, Series, System, convolve
+from tcell_fem.fem.system import DIFFUSION, LOST, MASS, Operators, Rates, Series, System, convolve
 from tcell_fem.solvers.basis import Basis
 from tcell_fem.solvers.linear import approximate_inverse
 from tcell_fem.solvers.moments import TOLERANCE, Expansion, expand
 
 RARE = 1e-2  # loss and exit are held to a relative error down to this probability, and an absolute one below
+KNOWN = 1e-6  # a solution with less than this outside the basis adds nothing to it
+_AT_ONCE = 16  # whole fields, as the Gram matrix grows
 
 
 class ReducedModel:
@@ -42,15 +44,13 @@ class ReducedModel:
             return None
         sizes = np.abs(expansion.fluxes[:, outcomes])
         bounds, scales = self._bounds(rates, expansion) + TOLERANCE * sizes, sizes.copy()
-        scales[:, rates.activations :] = np.maximum(sizes, rare * sizes.sum(axis=1, keepdims=True))[
-            :, rates.activations :
-        ]
+        scales[:, LOST:] = np.maximum(sizes[:, LOST:], rare * sizes.sum(axis=1, keepdims=True))
         return (expansion, bounds) if (bounds <= tolerance * scales + 1e-280).all() else None
 
     def learn(self, expansion: Expansion) -> None:
         """Add the solutions of the full system to the basis."""
         known = self.basis.count
-        if self.basis.extend([*expansion.density, *expansion.adjoints.reshape(-1, self.full.size)], negligible=1e-6):
+        if self.basis.extend([*expansion.density, *expansion.adjoints.reshape(-1, self.full.size)], negligible=KNOWN):
             self._update(known)
 
     def _update(self, known: int) -> None:
@@ -60,10 +60,10 @@ class ReducedModel:
         fresh = chain([] if old else self._fixed, starmap(self.basis.image, product(*added)))
         gram = np.zeros((len(self._fixed) + self.basis.count * len(added[1]),) * 2)
         gram[:old, :old] = self._gram
-        for start in range(old, len(gram), 16):
-            smoothed = np.array([self._inverse(row) for row in islice(fresh, 16)])
+        for start in range(old, len(gram), _AT_ONCE):
+            smoothed = np.array([self._inverse(row) for row in islice(fresh, _AT_ONCE)])
             columns = np.vstack([self._fixed @ smoothed.T, *self.basis.products(smoothed)])
-            gram[:, start : start + 16], gram[start : start + 16] = columns, columns.T
+            gram[:, start : start + _AT_ONCE], gram[start : start + _AT_ONCE] = columns, columns.T
         self._gram, self._lengths = gram, np.sqrt(np.abs(gram.diagonal()))
 
     def _bounds(self, rates: Rates, expansion: Expansion) -> Array:
@@ -75,9 +75,8 @@ class ReducedModel:
         parts[0, 0, 0] = 1
         parts[:, 1:, 1 : 1 + terms] = gains[:, :outcomes]
         if fixed > 1 + terms:
-            parts[:, 1:, 1 + terms : fixed] = -(rates.absorbs[:outcomes, :, None] * weights[:, None, None]).reshape(
-                orders, outcomes, -1
-            )
+            absorbed = rates.absorbs[:outcomes, :, None] * weights[:, None, None]
+            parts[:, 1:, 1 + terms : fixed] = -absorbed.reshape(orders, outcomes, -1)
         parts[:, :, fixed:] = -convolve(expansion.fields[..., None], weights).reshape(orders, 1 + outcomes, -1)
         sizes = np.abs(parts) @ self._lengths
         parts /= sizes[..., None] + 1e-300

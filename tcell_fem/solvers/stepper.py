@@ -15,8 +15,10 @@ from tcell_fem.solvers.history import History
 from tcell_fem.solvers.moments import Moments
 
 MAX_ATTEMPTS = 50_000
-MAX_GROWTH = 5.0
 SAFETY = 0.1  # of rtol, for the error of one step
+MIN_GROWTH, MAX_GROWTH = 0.2, 5.0  # from one step's length to the next, since the error's order holds only so far
+CAUTION = 0.85  # of the length that would just meet the tolerance, so that few steps are rejected
+STRETCH = 1.1  # a step may be this much longer to reach a stop, and leave no sliver before it
 RAREST = 1e-5  # the flux of a less likely loss or exit is followed no more closely than this one's
 
 
@@ -66,7 +68,7 @@ def evolve(
     `expected` has each outcome's stationary moments. They only set the scale below which a flux is negligible.
     """
     dynamics = dynamics_of(body)
-    control = _Control(dynamics, expected, rtol, searchers)
+    control = _StepSizeController(dynamics, expected, rtol, searchers)
     state, at_once = dynamics.start(tolerance := control.solver_tolerance)
     reached = at_once
     start, pending = state, sorted(set(stops), reverse=True)
@@ -83,13 +85,13 @@ def evolve(
             first_fluxes, first_cells = dynamics.outputs(start, slope)
             return History(np.array(times), fluxes, cumulative, cells, (first_fluxes, at_once, first_cells), searched)
 
-        end = pending[-1] if pending and time + 1.1 * length >= pending[-1] else time + length
+        end = pending[-1] if pending and time + STRETCH * length >= pending[-1] else time + length
         if not time < end < 1e305:
             break
         step = take_step(dynamics, state, reached, end - time, tolerance)
         error = control.error(step, end)
-        growth = min(MAX_GROWTH, max(0.2, 0.85 * (error + 1e-300) ** (-1 / (laguerre.STAGES - 1))))
-        cut_short = error <= 1 and end - time < 0.99 * length
+        growth = min(MAX_GROWTH, max(MIN_GROWTH, CAUTION * (error + 1e-300) ** (-1 / (laguerre.STAGES - 1))))
+        cut_short = error <= 1 and end - time < 0.99 * length  # by a stop, which says nothing against the length
         length = max(length if cut_short else 0.0, (end - time) * growth)
         if error <= 1:
             state, reached = step.state, laguerre.END @ step.cumulative
@@ -101,7 +103,7 @@ def evolve(
     raise SolverError(f"time stepping could not meet rtol = {rtol:g} beyond t = {times[-1]:.3g}; loosen solver.rtol")
 
 
-class _Control:
+class _StepSizeController:
     """Measures a step's error against each activation flux, however small, and against each group of fields."""
 
     def __init__(self, dynamics: Dynamics, expected: Sequence[Moments], rtol: float, searchers: int) -> None:
@@ -112,7 +114,7 @@ class _Control:
 
         self.probabilities = np.array([abs(moments.probability) for moments in expected])
         self.durations = np.array([math.hypot(m.mean_time or 0.0, m.std_time or 0.0) for m in expected])
-        self.lengths = self.durations.copy()
+        self.lengths = self.durations.copy()  # which outlast the search, when `durations` become zero
         self.watched = np.flatnonzero(self.durations > 0)
         self.horizon = max(*self.durations, dynamics.longest_stay)
         self.negligible = 1e-2 * np.minimum(self.probabilities, 1 / searchers)
