@@ -21,7 +21,7 @@ from tcell_fem.analysis.fields import (
 from tcell_fem.analysis.saved_mesh import INSIDE, SavedMesh
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.fem.system import MASS
+from tcell_fem.fem.system import EXIT, MASS
 from tcell_fem.model import Study
 from tcell_fem.solvers.body import VISITS
 from tcell_fem.solvers.implicit import arm_rows
@@ -144,7 +144,7 @@ class Recorder:
             failing = 1 - maps[PROBABILITY + spec.name]
             if solution.body.blood:  # those that exit try again
                 others = np.arange(expansion.outcomes) != arm.output
-                weights = np.append(others[:-1], search.fluxes[0, others].sum())
+                weights = np.append(others[:EXIT], search.fluxes[0, others].sum())
                 adjoints = nodal(self.problem, self.system.rates, expansion).fields[0, 1:]
                 failing = self.saved.interpolate(weights @ adjoints)
             maps[f"gain_{spec.name}"] = spec.binding * arm.chain.response(0.0).activated * density * failing

@@ -156,7 +156,7 @@ class Statistics(Tabulated):
             "accuracy": self.accuracy,
             "warnings": list(self.warnings),
         }
-        if len(self.outcomes) < 4:
+        if len(self.study.activations) < 2:
             del summary["specificity"]
         if self.sites:
             summary["sites"] = {name: asdict(site) for name, site in self.sites.items()}

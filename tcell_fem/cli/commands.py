@@ -94,7 +94,7 @@ def verify(study: StudyFile, settings: Settings = None, as_json: Json = False) -
     with reporting(study), progress_bar():
         result = tcell_fem.verify(read_study(study, settings))
     if not as_json:
-        _display().verification(result.to_dict())
+        _display().captioned(result)
     _finish(as_json, result.to_dict())
     if not result.agree:
         raise typer.Exit(FAILURE)
@@ -179,7 +179,7 @@ def fit(
         loaded, keys = read_study(study, settings), parse_ends(free, "--free")
         result = tcell_fem.fit(loaded, data, keys, out=out, sheet=sheet, seed=seed)
     if not as_json:
-        _display().inference(result)
+        _display().captioned(result)
     _finish(as_json, result.to_dict(), _saved(out, "fit.html", "the fitted study and the figures"))
 
 
@@ -211,7 +211,7 @@ def uncertainty(
             options: dict[str, Any] = {"samples": samples, "out": out, "progress": progress, "seed": seed}
             result = tcell_fem.uncertainty(loaded, ends, executor=pool, **options)
     if not as_json:
-        _display().inference(result)
+        _display().captioned(result)
     _finish(as_json, result.to_dict(), _saved(out, "uncertainty.html", "the band around J*(t) and the figures"))
 
 

@@ -14,6 +14,7 @@ from tcell_fem.cli.messages import printable
 from tcell_fem.model import Units
 
 if TYPE_CHECKING:
+    from tcell_fem.analysis.verify import Verification
     from tcell_fem.ensembles.results import Fit, Uncertainty
 
 _BAR = 12  # characters on each side of a bar's axis
@@ -47,7 +48,7 @@ def statistics(result: Statistics) -> None:
         print(f"{stepping.steps} steps of the {stepping.method} system; mass balances to {stepping.mass_defect:.0e}.")
 
 
-def inference(result: "Fit | Uncertainty") -> None:
+def captioned(result: "Fit | Uncertainty | Verification") -> None:
     for head, *rows in result.tables():
         table(head, rows)
     print(printable(result.caption))
@@ -61,33 +62,6 @@ def sensitivity(result: Sensitivity) -> None:
         largest = max(abs(row[1]) for row in rows) or 1.0
         cells = [[key, _signed(p), _bar(p / largest), _signed(t)] for key, p, t in rows]
         table([f"{name}: parameter", "d ln P*/d ln θ", "", "d ln τ*/d ln θ"], cells)
-
-
-def verification(document: dict[str, Any]) -> None:
-    rows = [
-        [
-            c["quantity"],
-            f"{c['finite_elements']:.10g}",
-            f"{c['series']:.10g}",
-            f"{c['difference']:.1e}",
-            "ok" if c["difference"] <= c["tolerance"] else "DIFFERS",
-        ]
-        for c in document["comparisons"]
-    ]
-    table(["quantity", "finite elements", "series", "difference", ""], rows)
-    rows = [
-        [
-            f"{level['size']:.4g}",
-            f"{level['dofs']:,}",
-            *(f"{error:.1e}" for error in level["errors"].values()),
-            f"{level['order']:.1f}" if level["order"] else "–",
-        ]
-        for level in document["convergence"]
-    ]
-    if rows:
-        table(["element size", "unknowns", "error in P*", "in τ*", "in σ*", "order"], rows)
-    print(f"The series sums {document['terms']} eigenmode(s), and any remainder by a contour integral.")
-    print("They agree." if document["agree"] else "They DISAGREE by more than solver.rtol allows.")
 
 
 def mesh(summary: dict[str, Any], units: Units) -> None:
@@ -115,7 +89,7 @@ def mesh(summary: dict[str, Any], units: Units) -> None:
             ]
             for p in summary[parts]
         ]
-        headers = [kind, "tag", count, size]
+        headers = [kind, "tag", "tetrahedra" if kind == "region" else count, size]
         if "voxels" in summary[parts][0]:
             headers += ["voxels", "their volume"]
             rows = [

@@ -138,7 +138,7 @@ def field(value: Any, dimension: Dimension, **rules: Any) -> Any:
     if isinstance(value, str) and not has_unit(value):
         value = Formula(value)
     if isinstance(value, Formula):
-        return number(float(value(0.0, 0.0, 0.0)), dimension, **rules) if value.is_constant else value
+        return number(value.text, dimension, **rules) if value.is_constant else value
     if isinstance(value, Regions):
         read = partial(number, dimension=dimension, **{**rules, "infinite": False})
         return Regions(regions=by_name(read, value.regions, "regions."))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from tcell_fem.analysis.fields import FieldMesh, Fields
-from tcell_fem.analysis.results import Result, percent
+from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.plot.curves import over_time, positive, require_result
@@ -40,8 +40,12 @@ def exits(result: Result, ax: Axes | None = None) -> Axes:
     fluxes = {name: result.flux[f"exit_{name}"][1:] / unit.factor for name in shares}
     peaks = []
     for names, values, colour in _lines(fluxes, shares, patch_colours(result.fields.mesh)):
-        share = percent(min(sum(shares[name] for name in names), 1)).removesuffix(" or more")
-        ax.plot(times, positive(values), color=colour, label=f"{_named(names)}: {share}")
+        ax.plot(
+            times,
+            positive(values),
+            color=colour,
+            label=f"{_named(names)}: {share(sum(map(shares.__getitem__, names)))}",
+        )
         peaks.append(max(values[times >= ax.get_xlim()[0]].max(), 1e-290))
     ax.set(yscale="log", ylabel=f"probability flux ({unit.reciprocal})", title="Where cells leave")
     ax.set_ylim(min(min(peaks) / 10, max(peaks) / 10**_DECADES), 2 * max(peaks))
@@ -53,6 +57,10 @@ def exits(result: Result, ax: Axes | None = None) -> Axes:
 def ways_out(result: Result) -> dict[str, float]:
     """The share of cells that leaves by each patch, and by egress, where there is any."""
     return {name: passage.probability for name, passage in result.exit_by_patch.items() if passage.mean_time}
+
+
+def share(probability: float) -> str:
+    return f"{float(f'{100 * probability:.2g}'):g}%"
 
 
 def region_colours(mesh: FieldMesh) -> dict[str, Any]:

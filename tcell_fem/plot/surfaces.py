@@ -30,6 +30,11 @@ class Surfaces(NamedTuple):
     outer: Array  # and on the other
     patches: Array
 
+    @property
+    def areas(self) -> Array:
+        a, b, c = self.points[self.triangles.T]
+        return np.asarray(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2)
+
     def where(self, chosen: Array | slice) -> "Surfaces":
         """Some of the triangles, and only their points."""
         used, triangles = np.unique(self.triangles[chosen], return_inverse=True)
@@ -37,8 +42,7 @@ class Surfaces(NamedTuple):
 
     def simplified(self, most: int) -> "Surfaces":
         """By Rossignac and Borrel's vertex clustering, which leaves every region closed."""
-        a, b, c = self.points[self.triangles.T]
-        size, found = np.sqrt(np.linalg.norm(np.cross(b - a, c - a), axis=1).sum() / most), self
+        size, found = np.sqrt(2 * self.areas.sum() / most), self
         while len(found.triangles) > most:
             boxes = ((self.points - self.points.min(axis=0)) / size).astype(int)
             _, cluster = np.unique(np.ravel_multi_index(boxes.T, boxes.max(axis=0) + 1), return_inverse=True)

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from tcell_fem.meshing import shapes
 from tcell_fem.model import Units
 from tcell_fem.plot import backdrop, mesh_sections
-from tcell_fem.plot.figures import rendered
+from tcell_fem.plot.layout import rendered
 from tcell_fem.plot.mesh_figure import composed
 from tcell_fem.plot.mesh_sections import sections
 from tcell_fem.plot.slices import pixel_centres

@@ -7,10 +7,11 @@ function short(value) {
   return value.toExponential(2).replace(/\.?0+e/, "e").replace("e+", "e");
 }
 
-// A scale that spans these frames. `shade` takes a value to its place between 0 and 1, and `ticks` label the places.
-function colourScale(frames, logarithmic) {
-  const filled = frames.filter(frame => frame.top > 0);
-  let top = filled.length ? Math.max(...filled.map(frame => frame.top)) : 1;
+// A scale that spans these frames, with or without their `spikes`.
+// `shade` takes a value to its place between 0 and 1, and `ticks` label the places.
+function colourScale(frames, logarithmic, spikes) {
+  const filled = frames.filter(frame => frame.top > 0), highest = name => Math.max(0, ...filled.map(frame => frame[name]));
+  let top = highest(spikes ? "top" : "usual") || highest("top") || 1;
   let low = filled.length ? Math.min(...(logarithmic ? filled : frames).map(f => logarithmic ? f.faintest : f.low)) : 0;
   if (logarithmic) low = Math.max(low, top / 10 ** DECADES);
   if (top - low < 1e-3 * top) [low, top] = [logarithmic ? top / 10 : 0, 1.25 * top];  // an even field is one colour

@@ -115,7 +115,7 @@ class Viewer {
     const frame = field.frames[time ? part("time").value : 0];
     // A point release starts as a spike, as high as the mesh is fine, which would take up most of a scale.
     const spanned = time && !time.start && part("fixed").checked ? field.frames.filter((_, i) => !node.times[i].start) : [frame];
-    const scale = colourScale(spanned, part("scale").value === "log");
+    const scale = colourScale(spanned, part("scale").value === "log", spanned.length === 1 && !field.map);
     const shown = [...part("key").querySelectorAll("input")].map(box => box.checked);
 
     const values = await unpackValues(frame), old = this.drawn?.section;

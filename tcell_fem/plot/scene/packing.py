@@ -11,6 +11,7 @@ from tcell_fem.arrays import Array
 STEP = 8e-4  # of the logarithm, so that a value is kept to 0.04% of itself
 _DECADES = 11  # below the largest value, which is what 15 bits then hold
 _SHADES = 1000  # at least, from the smallest value to the largest
+_SPIKE = 3  # times the next largest value: a lone point above that, such as the release, need not fit a scale
 _UNKNOWN = -(2**15)
 
 
@@ -46,4 +47,5 @@ def packed_field(values: Array, *, rings: bool) -> dict[str, Any]:
         "low": max(values.min(initial=top, where=known), 0.0),
         "faintest": values.min(initial=top, where=kept & (values > noise)),
         "top": top,
+        "usual": min(top, _SPIKE * values[values < top].max(initial=0.0)) if (values == top).sum() == 1 else top,
     }

@@ -1,7 +1,7 @@
 // The two pictures, drawn by plotly.js. No text of a user's reaches it, since it would read tags in that.
 
 const config = (...buttons) => ({ responsive: true, displaylogo: false, modeBarButtons: [["toImage", ...buttons]] });
-const SHADES = { colorscale: "Viridis", hoverinfo: "none" };
+const COLOURS = "Viridis";
 const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1c1c1c" };
 const STRIDE = 3;  // pixels to a vertex of the section in space
 const NEARBY = [0, 1, -1, 2, -2].flatMap((up, _, steps) => steps.map(right => [up, right])).sort((a, b) => Math.hypot(...a) - Math.hypot(...b));
@@ -21,23 +21,32 @@ function strokes(section, chosen, place) {
   return axis => lines.flatMap(line => [...line.ends.map(end => place(end)[axis]), null]);
 }
 
-// The section seen from the front, with its outlines and the colour bar. It needs no WebGL.
-class FlatPanel {
+// A picture that reports the place on the section under the pointer, or nothing while it is being dragged or zoomed.
+class Panel {
   constructor(element, point) {
-    Object.assign(this, { element, point });
+    this.element = element;
+    element.addEventListener("pointermove", event => point(event, this.section && !event.buttons && this.placeUnder(event)));
+    element.addEventListener("pointerleave", () => point());
+    element.addEventListener("wheel", () => point(), { passive: true, capture: true });
   }
+}
 
+// The section seen from the front, with its outlines and the colour bar. It needs no WebGL.
+class FlatPanel extends Panel {
   async draw(section, pixels, ticks, label, shown) {
-    const { node, us: x, vs: y } = section, first = !this.element.layout;
-    const tissue = { type: "heatmap", x, y, hoverinfo: "skip", showscale: false, colorscale: [[0, "#ccc"], [1, "#ccc"]] };
+    const { node, us: x, vs: y } = section;
+    const tissue = { type: "heatmap", x, y, showscale: false, colorscale: [[0, "#ccc"], [1, "#ccc"]] };
+    if (node !== this.section?.node || section.normal !== this.section.normal) {  // plotly would keep the old ranges
+      Plotly.purge(this.element);
+      this.section = null;
+    }
     if (section !== this.section) this.tissue = section.regions.map(row => Array.from(row, r => r === OUTSIDE ? NaN : 0));
-    this.section = section;
     const colorbar = { ...ticks, title: { text: label, side: "right" }, thickness: 16, len: 0.9 };
-    const field = { type: "heatmap", x, y, z: pixels, zmin: 0, zmax: 1, colorbar, hoverongaps: true, ...SHADES };
+    const field = { type: "heatmap", x, y, z: pixels, zmin: 0, zmax: 1, colorbar, colorscale: COLOURS };
     const outlines = [true, false].flatMap(halo => node.layers.map(({ colour, width }, number) => {
       const along = strokes(section, other => other === number && shown[number], end => end);
       const line = halo ? { color: "white", width: width + 2 } : { color: colour, width };  // to stand out from any shade
-      return { type: "scatter", mode: "lines", x: along(0), y: along(1), line, hoverinfo: "skip", showlegend: false };
+      return { type: "scatter", mode: "lines", x: along(0), y: along(1), line, showlegend: false };
     }));
     const margin = 0.02 * Math.max(x.at(-1) - x[0], y.at(-1) - y[0]);
     const [xaxis, yaxis] = section.across.map(axis => ({
@@ -46,25 +55,22 @@ class FlatPanel {
     }));
     const layout = {
       xaxis, yaxis: { ...yaxis, scaleanchor: "x" }, font: FONT, margin: { l: 65, r: 105, t: 30, b: 50 },
-      uirevision: `${node.name} ${section.normal}`,
+      hovermode: false, uirevision: true,  // a zoom stays
     };
     await Plotly.react(this.element, [{ ...tissue, z: this.tissue }, field, ...outlines], layout, config("zoom2d", "pan2d", "resetScale2d"));
-    if (!first) return;
-    this.element.on("plotly_hover", ({ points: [{ x, y }], event }) => this.point(event, [x, y]));
-    this.element.on("plotly_unhover", () => this.point());
+    this.section = section;
+  }
+
+  placeUnder({ clientX, clientY }) {
+    const box = this.element.querySelector(".nsewdrag").getBoundingClientRect(), { xaxis, yaxis } = this.element.layout;
+    const parts = [(clientX - box.left) / box.width, (box.bottom - clientY) / box.height];
+    if (parts.some(part => part < 0 || part > 1)) return null;
+    return [xaxis, yaxis].map(({ range: [low, high] }, d) => low + parts[d] * (high - low));
   }
 }
 
 // The surfaces, with the section among them.
-class SpacePanel {
-  constructor(element, point) {
-    this.element = element;
-    // Plotly's own pointer would stop at the translucent wall, so the ray from the eye is followed to the section.
-    element.addEventListener("pointermove", event => point(event, event.buttons ? null : this.placeUnder(event)));
-    element.addEventListener("pointerleave", () => point());
-    element.addEventListener("wheel", () => point(), { passive: true, capture: true });
-  }
-
+class SpacePanel extends Panel {
   async draw(section, pixels, shown) {
     const { node } = section, first = !this.element.layout;
     if (node !== this.section?.node) this.frame(node);
@@ -120,14 +126,13 @@ class SpacePanel {
     }));
     const [i, j, k] = [0, 1, 2].map(corner => triangles.map(three => three[corner]));
     return {
-      type: "mesh3d", ...byAxis(axis => points.map(point => point[axis])), i, j, k, intensity, cmin: 0, cmax: 1, ...SHADES,
-      showscale: false, lighting: { ambient: 1, diffuse: 0, specular: 0, fresnel: 0 }, visible: triangles.length > 0,
+      type: "mesh3d", ...byAxis(axis => points.map(point => point[axis])), i, j, k, intensity, cmin: 0, cmax: 1,
+      colorscale: COLOURS, showscale: false, lighting: { ambient: 1, diffuse: 0, specular: 0, fresnel: 0 }, visible: triangles.length > 0,
     };
   }
 
-  // Where the ray through the pointer meets the section's plane, or null.
+  // Where the ray through the pointer meets the section's plane. Plotly's own pointer would stop at the wall.
   placeUnder(event) {
-    if (!this.section) return null;
     const [eye, centre, up] = ["eye", "center", "up"].map(name => XYZ.map(axis => this.camera[name][axis]));
     const unit = vector => vector.map(part => part / Math.hypot(...vector));
     const cross = (a, b) => [0, 1, 2].map(i => a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3]);
