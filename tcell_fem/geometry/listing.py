@@ -68,14 +68,30 @@ class MeshListing:
             if block.dimension == dimension and len(block.nodes)
         ]
 
-    def check_node_numbers(self) -> None:
-        """Make them integers, or refuse them."""
+    def add_blocks(self, blocks: list[Block]) -> Array:
+        """Returns the numbers of their elements, on which the arrays so far have no values."""
+        before, count = (sum(len(block.nodes) for block in each) for each in (self.blocks, blocks))
+        self.blocks += blocks
+        self.element_data = {name: np.append(v, np.full(count, np.nan)) for name, v in self.element_data.items()}
+        return before + np.arange(count)
+
+    def check_arrays(self) -> None:
+        """Make node numbers integers and coordinates floats, and refuse arrays that do not fit each other."""
         for _, nodes in self.blocks:
             if len(nodes) and (
                 nodes.ndim != 2 or not whole(nodes) or ((nodes < 0) | (nodes >= len(self.points))).any()
             ):
                 raise InputError("it is damaged: its elements refer to nodes that it does not define; export it again")
         self.blocks = [Block(kind, nodes.astype(np.int64)) for kind, nodes in self.blocks]
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            points = np.array(self.points, dtype=float)
+        self.points = points.reshape(len(points), -1)[:, :3] if len(points) else np.empty((0, 3))
+        for name, values in self.point_data.items():
+            if len(values) != len(self.points):
+                raise InputError(
+                    f"it is damaged: its array '{name}' has {len(values):,} values for {len(self.points):,} nodes;"
+                    " export it again"
+                )
 
     def add_tags(self, tags: Array, members: Array | None = None, names: dict[int, str] | None = None) -> None:
         """Group the elements, or only `members`, by a tag that each has."""
@@ -91,7 +107,7 @@ class MeshListing:
 
 
 def whole(values: Array) -> bool:
-    return bool(np.isfinite(values).all() and (np.abs(values) < 2**53).all() and (values == np.round(values)).all())
+    return bool((np.abs(values) < 2**53).all() and (values == np.round(values)).all())
 
 
 def row_numbers(rows: Array) -> tuple[Array, Array]:

@@ -139,7 +139,7 @@ def _nearest_corners(mesh: MeshListing, part: MeshListing) -> Array:
     own, given = _used(restricted(mesh, 3) if mesh.elements(3) else mesh), _used(part)
     tree, points = KDTree(mesh.points[own]), part.points[given]
     distances, nearest = tree.query(points, k=2)
-    astray = distances[:, 0] > _ROUNDING * distances[:, 1]
+    astray = np.isinf(distances[:, 0]) | (distances[:, 0] > _ROUNDING * distances[:, 1])
     if astray.any():
         raise InputError(
             f"{astray.sum():,} of its {len(given):,} nodes are not nodes of the mesh, the first at"

@@ -31,7 +31,7 @@ def mesh_of(geometry: Geometry, factor: float) -> TetMesh:
 def read_geometry(geometry: Geometry) -> None:
     """Read all that `mesh_of` would, and mesh nothing: for a caller who is `recording`."""
     assert geometry.file is not None
-    tagged(_checked(read_listing(geometry.file)), geometry.file, geometry.regions_from, geometry.patches_from)
+    tagged(checked_listing(geometry.file), geometry.file, geometry.regions_from, geometry.patches_from)
 
 
 def read_mesh(
@@ -40,7 +40,7 @@ def read_mesh(
     """The mesh in a file, in the file's coordinates. A closed surface is filled with cells about `size` across."""
     path = Path(path)
     try:
-        listing = tagged(_checked(read_listing(path)), path, regions_from, patches_from)
+        listing = tagged(checked_listing(path), path, regions_from, patches_from)
         return volume_mesh(listing) if listing.elements(3) else surface_mesh(listing, size)
     except InputError as error:
         raise InputError(f"cannot use the mesh {path}: {error.message}", error.key) from None
@@ -57,7 +57,7 @@ def _several_surfaces(geometry: Geometry, size: float | None) -> TetMesh:
     for table, found in tables.items():
         for name, path in (getattr(geometry, table) or {}).items():
             try:
-                if (listing := _checked(read_listing(path))).elements(3):
+                if (listing := checked_listing(path)).elements(3):
                     raise InputError("it is a volume mesh; give its surface here, or use it alone as geometry.file")
                 found[name] = closed_surface(listing, lenient=True)
             except InputError as error:
@@ -85,14 +85,14 @@ def _surface_notes(surface: Surface, listing: MeshListing) -> Iterator[str]:
         yield "the tags and data on a surface are not carried over to its mesh"
 
 
-def _checked(listing: MeshListing) -> MeshListing:
-    """The mesh with three finite coordinates for each node that matters, and with integer node numbers."""
+def checked_listing(path: Path) -> MeshListing:
+    """A file's mesh, with three finite coordinates for each node that matters, and with integer node numbers."""
+    listing = read_listing(path)
     if not (listing.elements(3) or listing.elements(2)):
         raise InputError("it holds no volume or surface elements; mesh the geometry in 3D, and export it again")
     if any(block.kind.startswith("polyhedron") for block in listing.blocks):
         raise InputError("its polyhedron cells are not supported; apply ParaView's Tetrahedralize filter")
-    listing.check_node_numbers()
-    listing.points = np.array(listing.points, dtype=float).reshape(len(listing.points), -1)[:, :3]
+    listing.check_arrays()
 
     used = np.zeros(len(listing.points), dtype=bool)
     for block, _ in listing.elements(3) or listing.elements(2):

@@ -68,9 +68,8 @@ def _blaming(key: str, file: Path | None = None) -> Iterator[None]:
 
 def _read(path: Path, mesh: MeshListing) -> MeshListing:
     other = read_listing(path, mesh)
-    other.check_node_numbers()
-    points = np.array(other.points, dtype=float).reshape(len(other.points), -1)[:, :3]
-    other.points = np.pad(np.nan_to_num(points), ((0, 0), (0, 3 - points.shape[1])))
+    other.check_arrays()
+    other.points = np.pad(np.nan_to_num(other.points), ((0, 0), (0, 3 - other.points.shape[1])))
     return other
 
 

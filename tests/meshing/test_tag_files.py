@@ -137,3 +137,12 @@ def test_a_sweeps_stamp_covers_the_files_of_tags(tmp_path, varied, changed):
     assert stamp(copy) == stamp(FILES)
     (copy / changed).write_bytes((copy / changed).read_bytes() + b"\n")
     assert stamp(copy) != stamp(FILES)
+
+
+def test_a_node_so_far_away_that_its_distance_overflows(box):
+    points = POINTS[FACETS[0]] + [[1e300], [0], [0]]
+    meshio.write(
+        path := box.with_name("wall.vtu"), meshio.Mesh(points, [("triangle", [[0, 1, 2]])], {}, {"patch": [[1]]})
+    )
+    with pytest.raises(InputError, match="1 of its 3 nodes are not nodes of the mesh"):
+        read_mesh(box, patches_from=path)

@@ -13,9 +13,8 @@ from gmsh_model import export
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.inspection import describe
 from tcell_fem.meshing.closed_surface import closed_surface
-from tcell_fem.meshing.imported import _checked, read_mesh
+from tcell_fem.meshing.imported import checked_listing, read_mesh
 from tcell_fem.readers.meshes.gmsh_sections import TYPES
-from tcell_fem.readers.meshes.mesh_file import read_listing
 from tcell_fem.sources import recording
 
 TAGS = {"cortex": model.CORTEX, "medulla": model.MEDULLA, "capsule": model.CAPSULE, "hilum": model.HILUM}
@@ -235,7 +234,7 @@ def without_inner_walls(gmsh):
     ],
 )
 def test_surface_formats(tmp_path, name, options):
-    surface = closed_surface(_checked(read_listing(export(tmp_path / name, then=without_inner_walls, **options))))
+    surface = closed_surface(checked_listing(export(tmp_path / name, then=without_inner_walls, **options)))
     assert surface.volume * surface.scale**3 == pytest.approx(sum(model.volumes().values()), rel=1e-5)
 
 

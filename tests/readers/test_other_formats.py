@@ -151,17 +151,21 @@ def test_exodus_blocks_as_vtk_writes_them(tmp_path):
     assert mesh.point_data["x"].tolist() == mesh.points[:, 0].tolist()
 
 
-def test_exodus_side_sets(tmp_path):
+def exodus(path, **changes):
     arrays = {"coord": PAIR.T, "connect1": CELLS[:1] + 1, "connect2": np.array([[1, 3, 2, 5]]), "eb_prop1": [3, 8]}
     arrays |= {"ss_prop1": [5], "elem_ss1": [1, 2], "side_ss1": [2, 1], "ss_names": [list("hilum\0")]}
-    with netcdf_file(tmp_path / "a.e", "w") as file:
-        for name, values in arrays.items():
+    with netcdf_file(path, "w") as file:
+        for name, values in (arrays | changes).items():
             values = np.array(values, {"coord": "d", "ss_names": "c"}.get(name, "i"))
             for axis, size in enumerate(values.shape):
                 file.createDimension(f"{name}{axis}", size)
             variable = file.createVariable(name, values.dtype, [f"{name}{axis}" for axis in range(values.ndim)])
             variable[:], variable.elem_type = values, "TETRA4"
-    assert tags(read_mesh(tmp_path / "a.e"), "patches") == {5: ("hilum", round(3**0.5 / 2 + 1, 4))}
+    return path
+
+
+def test_exodus_side_sets(tmp_path):
+    assert tags(read_mesh(exodus(tmp_path / "a.e")), "patches") == {5: ("hilum", round(3**0.5 / 2 + 1, 4))}
 
 
 def test_cgns_mixed_sections_and_conditions_on_nodes(tmp_path):
@@ -185,6 +189,11 @@ def test_cgns_mixed_sections_and_conditions_on_nodes(tmp_path):
     mesh = read_mesh(tmp_path / "a.cgns")
     assert list(tags(mesh, "regions").values()) == [("tissue", 0.5)]
     assert list(tags(mesh, "patches").values()) == [("hilum", 1)]
+    with h5py.File(tmp_path / "a.cgns", "r+") as file:
+        del file["Base/node/ZoneBC/hilum/PointList"]
+        node(file["Base/node/ZoneBC/hilum"], "PointRange", "IndexRange_t", [1, 10**14])
+    with pytest.raises(InputError, match="range of 'hilum'"):
+        read_mesh(tmp_path / "a.cgns")
 
 
 @pytest.mark.parametrize("name", ["a.vol", "a.vol.gz"])
@@ -290,3 +299,77 @@ def test_a_readers_own_failure_is_not_blamed_on_the_file(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="not supported") as refusal:
         fail(ValueError("a slip"))
     assert "damaged" not in str(refusal.value)
+
+
+def test_a_named_su2_marker_does_not_take_a_later_ones_number(tmp_path):
+    text = "NDIME= 3\nNELEM= 1\n10 0 1 2 3\nNPOIN= 4\n0 0 0\n1 0 0\n0 1 0\n0 0 1\nNMARK= 2\n"
+    text += "MARKER_TAG= hilum\nMARKER_ELEMS= 1\n5 0 1 2\nMARKER_TAG= 1\nMARKER_ELEMS= 1\n5 0 1 3\n"
+    assert tags(from_text(tmp_path / "a.su2", text), "patches") == {1: (None, 0.5), 2: ("hilum", 0.5)}
+
+
+def test_tetgen_attributes_beside_a_file_of_faces(tmp_path):
+    (tmp_path / "a.node").write_text("4 3 0 0\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 1\n")
+    (tmp_path / "a.face").write_text("1 1\n1 1 2 3 8\n")
+    mesh = from_text(tmp_path / "a.ele", "1 4 2\n1 1 2 3 4 7 0.25\n")
+    assert (tags(mesh, "regions"), tags(mesh, "patches")) == ({7: (None, 0.1667)}, {8: (None, 0.5)})
+    assert mesh.cell_data["attribute_2"].tolist() == [0.25]
+
+
+@pytest.mark.parametrize("changes", [{"side_ss1": [2, 5]}, {"elem_ss1": [1, 3]}])
+def test_exodus_sides_that_no_cell_has_are_reported(tmp_path, changes):
+    mesh = read_mesh(exodus(tmp_path / "a.e", **changes))
+    assert mesh.notes == ("1 sides of the side set 'hilum' are not faces of any cell, and are ignored",)
+
+
+def test_a_netcdf_header_that_promises_terabytes_is_refused(tmp_path):
+    data = exodus(tmp_path / "a.e").read_bytes()
+    (tmp_path / "a.e").write_bytes(
+        data.replace(b"coord1\0\0\0\0\0\5", b"coord1\0\0\x7f\0\0\0").replace(
+            b"coord0\0\0\0\0\0\3", b"coord0\0\0\0\1\0\0"
+        )
+    )
+    with pytest.raises(InputError, match="truncated"):
+        read_mesh(tmp_path / "a.e")
+
+
+def test_gambit_has_no_side_0(tmp_path):
+    text = (
+        "CONTROL INFO\nNDFVL\n4 1 0 1 3 3\nENDOFSECTION\n"
+        "NODAL COORDINATES\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 1\nENDOFSECTION\n"
+        "ELEMENTS/CELLS\n1 6 4 1 2 3 4\nENDOFSECTION\n"
+        f"BOUNDARY CONDITIONS\n{'hilum':>32} 1 1 0\n1 6 SIDE\nENDOFSECTION\n"
+    )
+    assert tags(from_text(tmp_path / "a.neu", text.replace("SIDE", "1")), "patches") == {1: ("hilum", 0.5)}
+    with pytest.raises(InputError, match="no side 0"):
+        from_text(tmp_path / "a.neu", text.replace("SIDE", "0"))
+
+
+FOUR = "DATASET UNSTRUCTURED_GRID\nPOINTS 4 float\n0 0 0 1 0 0 0 1 0 0 0 1\nCELLS 1 5\n4 0 1 2 3\nCELL_TYPES 1\n10\n"
+KRATOS = "Begin Nodes\n1 0 0 0\n2 1 0 0\n3 0 1 0\n4 0 0 1\nEnd Nodes\n"
+KRATOS += "Begin Elements Tetrahedra3D4\n1 0 1 2 3 {}\nEnd Elements\n"
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "cause"),
+    [
+        ("a.vtk", FOUR + "POINT_DATA 3\nSCALARS c float\n1 2 3\n", "'c' has 3 values for 4 nodes"),
+        ("a.vtk", FOUR + "POINT_DATA 5\nSCALARS c float\n1 2 3 4 5\n", "'c' has 5 values for 4 nodes"),
+        ("a.vtk", f"DATASET STRUCTURED_POINTS\nDIMENSIONS 3 2 {10**14}\nORIGIN 0 0 0\nSPACING 1 1 1\n", "limit"),
+        ("a.mdpa", KRATOS.format(10**30), "nodes that it does not define"),
+    ],
+)
+def test_sizes_that_cannot_be_are_refused(tmp_path, name, text, cause):
+    with pytest.raises(InputError, match=cause):
+        from_text(tmp_path / name, "# vtk DataFile Version 3.0\n\nASCII\n" * name.endswith("vtk") + text)
+
+
+def test_a_signalling_nan_is_refused_without_a_warning(tmp_path):
+    points = PAIR.astype(np.float32)
+    points.view(np.uint32)[0, 0] = 0x7F800001
+    with pytest.raises(InputError, match="not finite"):
+        read_mesh(saved(tmp_path / "a.vtu", points, [("tetra", CELLS)]))
+
+
+def test_a_file_that_names_another_by_too_long_a_name(tmp_path):
+    with pytest.raises(InputError, match=r"a\.bdf"):
+        from_text(tmp_path / "a.bdf", f"INCLUDE '{'b' * 5000}'\n" + TETRA)

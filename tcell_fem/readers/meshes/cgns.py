@@ -117,7 +117,11 @@ def _members(subset: h5py.Group, listing: MeshListing, labels: Labels) -> Array:
     if not key:  # it only points to another
         return np.empty(0, dtype=np.int64)
     given = subset[key][_DATA][()].ravel()
-    given = np.arange(given[0], given[1] + 1) if key.endswith("Range") else given
+    if key.endswith("Range"):
+        first, last = given[:2].tolist()
+        if last - first >= max(len(listing.points), len(labels.labels)):
+            raise Damaged(f"the range of '{_title(subset)}' is longer than the mesh")
+        given = np.arange(first, last + 1)
     if key.startswith("Element") or _text(subset, "GridLocation") not in ("", "Vertex"):
         return labels.positions(given)
     if not (faces := listing.elements(2)):

@@ -43,7 +43,7 @@ def _part(group: h5py.Group, base: MeshListing | None) -> MeshListing:
         raise InputError(f"the cells of its group '{group.name}' are not simplices; save the mesh as XDMF")
     points = group["coordinates"][()] if base is None or "coordinates" in group else base.points
     part = MeshListing(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [Block(_KINDS[nodes.shape[1]], nodes)])
-    part.check_node_numbers()
+    part.check_arrays()
     if "values" in group:
         part.element_data[name] = group["values"][()].ravel().astype(float)
         part.tag_arrays.add(name)

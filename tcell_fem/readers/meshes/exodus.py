@@ -1,5 +1,6 @@
 """Exodus II files, as Cubit and MOOSE write them. meshio drops the numbers of blocks, and all side sets."""
 
+import io
 from pathlib import Path
 
 import h5py
@@ -29,8 +30,12 @@ def read_exodus(path: Path) -> MeshListing:
             numbers.append(number)
     solids = listing.elements(3)
     for number, tag, name in _entries(arrays, "ss"):
-        if f"elem_ss{number}" in arrays:
-            _add(listing, _faces(solids, arrays[f"elem_ss{number}"] - 1, arrays[f"side_ss{number}"] - 1), tag, name)
+        if (elements := arrays.get(f"elem_ss{number}")) is not None:
+            _add(listing, faces := _faces(solids, elements - 1, arrays[f"side_ss{number}"] - 1), tag, name)
+            if solids and (lost := len(elements) - sum(len(block.nodes) for block in faces)):
+                listing.notes.append(
+                    f"{lost:,} sides of the side set {name or tag!r} are not faces of any cell, and are ignored"
+                )
     _add_variables(listing, arrays, numbers)
     return listing
 
@@ -40,7 +45,7 @@ def _variables(path: Path) -> tuple[dict[str, Array], dict[str, str]]:
     if (mark := read_bytes(path, 4)) == b"CDF\5":
         raise unsupported("the CDF-5 form of netCDF", "convert it with nccopy -k nc4")
     if mark.startswith(b"CDF"):
-        with netcdf_file(noted(path), mmap=False) as file:
+        with netcdf_file(io.BytesIO(read_bytes(path))) as file:  # a file would reserve whatever its header promises
             found = {name: (each.data, getattr(each, "elem_type", b"")) for name, each in file.variables.items()}
     else:
         with h5py.File(noted(path), "r") as file:
@@ -65,10 +70,8 @@ def _entries(arrays: dict[str, Array], prefix: str) -> list[tuple[int, int, str]
 
 
 def _add(listing: MeshListing, blocks: list[Block], tag: int, name: str) -> None:
-    start = sum(len(block.nodes) for block in listing.blocks)
-    listing.blocks += blocks
+    members = listing.add_blocks(blocks)
     if tag or name:
-        members = start + np.arange(sum(len(block.nodes) for block in blocks))
         listing.groups.append(Group(members, tag or None, name or None))
 
 

@@ -85,5 +85,7 @@ def _faces(body: str, elements: dict[int, Element], tag: int) -> Iterator[Elemen
         raise unsupported(f"the boundary set '{header[:_NAME_WIDTH].strip()}' on nodes", "export it on element sides")
     for label, _, side in table(numbers(rest), count, 3 + values)[:, :3].astype(int).tolist():
         if (cell := elements[label]).kind in _FACES:
+            if not 1 <= side <= len(_FACES[cell.kind]):
+                raise Damaged(f"element {label} has no side {side}")
             corners = [cell.nodes[corner] for corner in _FACES[cell.kind][side - 1]]
             yield Element("triangle" if len(corners) == 3 else "quad", 0, corners, tag)

@@ -3,6 +3,7 @@
 meshio makes the cells of structured grids. Its readers lack most types of array, and drop tags beside a polygon.
 """
 
+import math
 import re
 from itertools import groupby
 from pathlib import Path
@@ -14,6 +15,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.geometry.listing import MAX_CELLS
 from tcell_fem.readers.meshes.parsing import Damaged, kind_of, name_of, unsupported
 
 _TYPES = {
@@ -62,6 +64,8 @@ def read_legacy(path: Path) -> Any:
         sections = _Sections(file, path.stat().st_size, form == b"BINARY", info)
         while words := sections.heading():
             sections.read(words)
+    if (count := math.prod(max(length, 1) for length in info.dataset.get("DIMENSIONS", ()))) > MAX_CELLS:
+        raise InputError(f"its grid has {count:,} points, and the limit is {MAX_CELLS:,} cells; resample it")
     vtk._check_mesh(info)
 
     nodes = info.connectivity.astype(np.int64)

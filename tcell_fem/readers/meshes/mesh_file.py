@@ -81,6 +81,7 @@ _NASTRAN_HEAD = re.compile(rb"(?im)^(BEGIN BULK|CEND|SOL +\w|GRID[ ,*\t]+\d)")  
 _ABAQUS_HEAD = re.compile(rb"(?im)^ *\*(NODE|ELEMENT|HEADING|INCLUDE)\b")  # in a .msh, as CalculiX's cgx names it
 _MARKS = b"\xef\xbb\xbf\xfe\xff"  # the bytes of byte-order marks
 _HEAD = 16384
+_OF_THE_CONTENT = None, errno.EINVAL, errno.ENAMETOOLONG  # HDF5's and gzip's errors, and a bad name of another file
 
 
 def read_listing(path: Path, mesh: MeshListing | None = None) -> MeshListing:
@@ -93,7 +94,7 @@ def read_listing(path: Path, mesh: MeshListing | None = None) -> MeshListing:
     except (InputError, MemoryError):
         raise
     except (Exception, SystemExit) as error:  # a parser may fail in any way
-        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # those are HDF5's and gzip's
+        if isinstance(error, OSError) and error.errno not in _OF_THE_CONTENT:
             raise
         raise InputError(_diagnosis(error, path.suffix)) from None
 

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from tcell_fem.geometry.listing import MeshListing
+from tcell_fem.geometry.mesh import UNTAGGED
 from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged, Element, Labels, element_types, listed, unsupported
 from tcell_fem.text import read_text
 
@@ -35,15 +36,17 @@ def read_su2(path: Path) -> MeshListing:
 
     elements: list[Element] = []
     names, tag = {}, 0
+    markers = [value for keyword, value in zip(keywords, parts[1::3], strict=True) if keyword == "MARKER_TAG"]
+    numbered = {marker: int(marker) for marker in markers if re.fullmatch(r"\s*-?\d+\s*", marker)}
     for keyword, value, body in zip(keywords, parts[1::3], parts[2::3], strict=True):
         if keyword == "NPOIN":
             points = np.array([row[: int(values["NDIME"])] for row in _rows(body, keyword, value)], dtype=float)
         elif keyword in ("NELEM", "MARKER_ELEMS"):
             elements += _elements(_rows(body, keyword, value), 0 if keyword == "NELEM" else tag)
-        elif keyword == "MARKER_TAG" and re.fullmatch(r"\s*-?\d+\s*", value):
-            tag = int(value)
+        elif keyword == "MARKER_TAG" and value in numbered:
+            tag = numbered[value]
         elif keyword == "MARKER_TAG":
-            taken = {element.tag for element in elements}
+            taken = {UNTAGGED, *names, *numbered.values()}
             tag = next(free for free in count(tag + 1) if free not in taken)
             names[tag] = value.strip()
     listing, _, tags = listed(points, Labels(np.arange(len(points)), "node"), elements)

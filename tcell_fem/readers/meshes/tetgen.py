@@ -32,8 +32,8 @@ def read_tetgen(path: Path) -> MeshListing:
     if ".face" in beside and (faces := numbers(text_of(beside[".face"])))[:2].all():
         first = next(line for line in text_of(beside[".face"]).strip().split("\n")[1:] if line.strip())
         faces = table(faces[2:], faces[0], len(first.split()))
-        listing.blocks.append(Block("triangle", index.positions(faces[:, 1:4])))
-        listing.add_tags(faces[:, 7 if width == 10 and faces.shape[1] > 7 else 4], len(cells) + np.arange(len(faces)))
+        members = listing.add_blocks([Block("triangle", index.positions(faces[:, 1:4]))])
+        listing.add_tags(faces[:, 7 if width == 10 and faces.shape[1] > 7 else 4], members)
     return listing
 
 

@@ -72,10 +72,8 @@ class Faces:
                 )
         if not len(faces):
             self.listing.notes.append(f"surface '{name}' has no faces of elements, so it is not a patch")
-        start = sum(len(block.nodes) for block in self.listing.blocks)
         added = [Block(SHELLS[corners.shape[1]], corners) for _, corners in self._corners(faces) if len(corners)]
-        self.listing.blocks += added
-        return np.append(faces[faces % _SLOTS == _SHELL] // _SLOTS, start + np.arange(sum(len(b.nodes) for b in added)))
+        return np.append(faces[faces % _SLOTS == _SHELL] // _SLOTS, self.listing.add_blocks(added))
 
     def _combined(self, scope: Scope, card: Card) -> Array:
         parts = [scope.named("SURFACE", word) for line in card.lines() for word in line if word]
