@@ -11,12 +11,13 @@ from pathlib import Path
 import numpy as np
 
 from tcell_fem.errors import InputError
+from tcell_fem.readers.damage import Damaged, detail_of, refuse_lfs_pointer
 from tcell_fem.readers.images.image import Image
 from tcell_fem.readers.images.labels import labels_of
-from tcell_fem.readers.images.stack import Damaged, Stack, chosen
+from tcell_fem.readers.images.stack import Stack, chosen
 from tcell_fem.sources import read_bytes
 
-__all__ = ["MAX_VOXELS", "Image", "labels_of", "names_an_image", "note_sources", "read_image"]
+__all__ = ["Image", "labels_of", "names_an_image", "note_sources", "read_image"]
 
 MAX_VOXELS = 10_000_000_000  # in one volume: 2,048 × 2,048 × 2,000 is 8.4 billion, and as many bytes if it is labels
 _SLOW_VOXELS = 100_000_000  # take a second or more
@@ -103,8 +104,7 @@ def _head(path: Path) -> bytes:
         raise InputError(f"it is not a file; give {_FORMATS}")
     if not (head := read_bytes(path, _HEAD)):
         raise InputError("the file is empty; export it again")
-    if head.startswith(b"version https://git-lfs"):
-        raise InputError("it is only a Git LFS pointer; fetch the file with `git lfs pull`")
+    refuse_lfs_pointer(head)
     return head
 
 
@@ -136,5 +136,5 @@ def _explained(path: Path) -> Iterator[None]:
     except Exception as error:  # a parser may fail in any way
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # those are gzip's, and a bad seek
             raise InputError(f"cannot read {path}: {error.strerror}; check the path", "image") from None
-        detail = f" ({str(error)[:200]})" if str(error) and not isinstance(error, LookupError) else ""
+        detail = detail_of(error)
         raise InputError(f"{path.name}: it is truncated or damaged{detail}; copy or export it again", "image") from None

@@ -8,9 +8,10 @@ import nibabel
 import numpy as np
 
 from tcell_fem.errors import InputError
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.images.calibration import Calibration, length_of
 from tcell_fem.readers.images.raw_voxels import RawVoxels
-from tcell_fem.readers.images.stack import COLOURS, Damaged, Stack, Voxels
+from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
 from tcell_fem.sources import noted, read_bytes
 
 _UNITS = {1: "m", 2: "mm", 3: "um"}  # by the lowest three bits of xyzt_units

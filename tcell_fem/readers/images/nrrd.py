@@ -15,10 +15,11 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.images.calibration import Calibration, length_of, metres_in
 from tcell_fem.readers.images.raw_voxels import RawVoxels
 from tcell_fem.readers.images.segmentation import layer_names, merged, named_layer, segments_of
-from tcell_fem.readers.images.stack import COLOURS, Damaged, Stack, Voxels
+from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
 from tcell_fem.sources import noted
 
 Header = dict[str, Any]

@@ -15,7 +15,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.readers.images.stack import Damaged
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.sources import noted
 
 _DECOMPRESSORS: dict[str, Any] = {"gzip": gzip.open, "bzip2": bz2.open}

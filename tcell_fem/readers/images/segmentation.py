@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.readers.images.stack import Damaged, Voxels
+from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.images.stack import Voxels
 
 _MOST_LISTED = 6  # overlaps in a note
 

@@ -12,10 +12,6 @@ COLOURS = ("red", "green", "blue", "alpha")
 _MOST_LISTED = 12  # names in a message
 
 
-class Damaged(ValueError):
-    """The file contradicts itself or its format."""
-
-
 class Voxels(NamedTuple):
     values: Array  # [k, j, i]
     names: Mapping[int, str] = {}

@@ -13,7 +13,8 @@ from tifffile import TiffFile, TiffPageSeries
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.readers.images.stack import COLOURS, Damaged, Stack, Voxels
+from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
 from tcell_fem.readers.images.tiff_calibration import ome_images, tiff_calibration
 from tcell_fem.readers.images.tiff_checks import check_data, whole_tiff
 from tcell_fem.sources import noted

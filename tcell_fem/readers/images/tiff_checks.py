@@ -10,7 +10,7 @@ from typing import Any
 
 from tifffile import TiffFile
 
-from tcell_fem.readers.images.stack import Damaged
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.sources import noted
 
 _LOSSES = re.compile("missing|failed to re|expected|out of range|does not match|corrupted|invalid (page )?offset")

@@ -8,14 +8,14 @@ import numpy as np
 
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Group, MeshListing
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes.parsing import (
     CORNERS,
     MAX_BYTES,
     SIDES,
-    Damaged,
     Element,
     Labels,
-    listed,
+    listing_by_kind,
     numbers,
     table,
     unsupported,
@@ -58,7 +58,7 @@ def read_gambit(path: Path) -> MeshListing:
         face for tag, body in enumerate(sections["BOUNDARY CONDITIONS"], 1) for face in _faces(body, elements, tag)
     ]
     faces = [face._replace(label=-number) for number, face in enumerate(faces, 1)]
-    listing, labels, tags = listed(rows[:, 1:], Labels(rows[:, 0], "node"), [*elements.values(), *faces])
+    listing, labels, tags = listing_by_kind(rows[:, 1:], Labels(rows[:, 0], "node"), [*elements.values(), *faces])
     listing.add_tags(tags, names=dict(enumerate(names, 1)))
     for body in sections["ELEMENT GROUP"]:
         header, name, rest = f"{body}\n".split("\n", 2)

@@ -13,9 +13,10 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Block, Group, MeshListing
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes import gmsh_sections
 from tcell_fem.readers.meshes.gmsh_sections import TYPES, Elements, Physical, Section
-from tcell_fem.readers.meshes.parsing import Damaged, Labels, unsupported
+from tcell_fem.readers.meshes.parsing import Labels, unsupported
 
 TETRA10_ORDER = [0, 1, 2, 3, 4, 5, 6, 7, 9, 8]  # from Gmsh's to VTK's, and back
 _SHARE = re.compile(r"_part\{[\d,]+\}_physical\{(\d+)\}_dim\{(\d)\}")  # Gmsh's name for a partition's share of a group

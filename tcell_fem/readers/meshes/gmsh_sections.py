@@ -10,7 +10,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged, element_types, name_of, numbers, table
+from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.meshes.parsing import MAX_BYTES, element_types, name_of, numbers, table
 from tcell_fem.sources import read_bytes
 from tcell_fem.text import read_text
 

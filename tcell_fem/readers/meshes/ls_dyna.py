@@ -9,7 +9,7 @@ import numpy as np
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Group, MeshListing
 from tcell_fem.readers.meshes import left_out
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Element, Labels, kind_of, listed, unsupported
+from tcell_fem.readers.meshes.parsing import MAX_BYTES, Element, Labels, kind_of, listing_by_kind, unsupported
 from tcell_fem.text import read_text
 
 _SET = re.compile(r"SET_(SOLID|SHELL|SEGMENT)(?:_LIST)?(_TITLE)?")
@@ -57,7 +57,7 @@ def read_ls_dyna(path: Path) -> MeshListing:
             members = [label if kind == "SOLID" else -label for line in lines for label in _integers(line, 10) if label]
         groups.append((members, _integers(header, 10, 1)[0], title))
     rows = np.array(nodes).reshape(-1, 4)
-    listing, labels, tags = listed(rows[:, 1:], Labels(rows[:, 0], "node"), elements)
+    listing, labels, tags = listing_by_kind(rows[:, 1:], Labels(rows[:, 0], "node"), elements)
     if by_gmsh:
         left_out.check_pyramids(listing, sides_too=True)
     listing.groups = [

@@ -11,6 +11,7 @@ import numpy as np
 
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import MeshListing
+from tcell_fem.readers.damage import Damaged, detail_of, refuse_lfs_pointer
 from tcell_fem.readers.meshes.abaqus import read_abaqus
 from tcell_fem.readers.meshes.cgns import read_cgns
 from tcell_fem.readers.meshes.dolfin import read_dolfin
@@ -23,7 +24,7 @@ from tcell_fem.readers.meshes.med import read_med
 from tcell_fem.readers.meshes.medit import read_medit
 from tcell_fem.readers.meshes.meshio_formats import read_with_meshio
 from tcell_fem.readers.meshes.nastran import read_nastran
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged
+from tcell_fem.readers.meshes.parsing import MAX_BYTES
 from tcell_fem.readers.meshes.polygons import read_obj, read_off, read_ply2
 from tcell_fem.readers.meshes.su2 import read_su2
 from tcell_fem.readers.meshes.tetgen import read_tetgen
@@ -71,7 +72,6 @@ _REFUSED_SUFFIXES = {
 }
 _REFUSED_HEADS = {
     rb"\AMFEM": "the MFEM format is not supported; convert it to .vtk or .vtu with MFEM's mesh-explorer",
-    rb"\Aversion https://git-lfs": "it is only a Git LFS pointer; fetch the file with `git lfs pull`",
     rb'DATASET POLYDATA|type="PolyData"': "VTK PolyData is not supported; save the surface as .stl or .ply",
     rb"\A\(-+Tochnog": f"the Tochnog format is not supported; {_AS_VOLUME}",
     rb"\A#!TDV": f"Tecplot's binary format is not supported; {_AS_VOLUME}",
@@ -81,6 +81,7 @@ _NASTRAN_HEAD = re.compile(rb"(?im)^(BEGIN BULK|CEND|SOL +\w|GRID[ ,*\t]+\d)")  
 _ABAQUS_HEAD = re.compile(rb"(?im)^ *\*(NODE|ELEMENT|HEADING|INCLUDE)\b")  # in a .msh, as CalculiX's cgx names it
 _MARKS = b"\xef\xbb\xbf\xfe\xff"  # the bytes of byte-order marks
 _HEAD = 16384
+_SLOW_BYTES = 20_000_000  # take long enough to read that a user is told
 _OF_THE_CONTENT = None, errno.EINVAL, errno.ENAMETOOLONG  # HDF5's and gzip's errors, and a bad name of another file
 
 
@@ -100,7 +101,7 @@ def read_listing(path: Path, mesh: MeshListing | None = None) -> MeshListing:
 
 
 def _diagnosis(error: BaseException, suffix: str) -> str:
-    detail = f" ({str(error)[:200]})" if str(error) and not isinstance(error, LookupError) else ""
+    detail = detail_of(error)
     cut = isinstance(error, EOFError) or "truncated file" in detail  # as gzip and HDF5 say it
     if cut or isinstance(error, Damaged) or (isinstance(error, ParseError) and error.position > (1, 0)):
         return f"it is truncated, damaged, or not a {suffix} mesh{detail}; export it again"
@@ -128,10 +129,11 @@ def _reader(path: Path) -> Callable[[Path], MeshListing]:
         raise InputError("the file is empty; export it again")
     if length > MAX_BYTES:
         raise InputError(f"it is larger than the limit of {MAX_BYTES:,} bytes; mesh it more coarsely")
+    refuse_lfs_pointer(head)
     for pattern, message in _REFUSED_HEADS.items():
         if re.search(pattern, head):
             raise InputError(message)
-    if length > 20_000_000:
+    if length > _SLOW_BYTES:
         logging.getLogger("tcell_fem").info("Reading %s (%.0f MB)", path.name, length / 1e6)
     if suffix == ".dat" and _NASTRAN_HEAD.search(head.replace(b"\r", b"\n")):
         return read_nastran

@@ -8,9 +8,10 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes.legacy_vtk import unread_cells
 from tcell_fem.readers.meshes.medit import HARMLESS
-from tcell_fem.readers.meshes.parsing import Damaged, unsupported
+from tcell_fem.readers.meshes.parsing import unsupported
 
 _SKIPPED = {  # by format: a pattern in the file, and what it stands for
     "vtk": {rb"\nDIRECTION ": "a rotated grid (DIRECTION)"},

@@ -14,9 +14,10 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Block, Group, MeshListing
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes import meshio_checks
 from tcell_fem.readers.meshes.legacy_vtk import read_legacy
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged, unsupported
+from tcell_fem.readers.meshes.parsing import MAX_BYTES, unsupported
 from tcell_fem.readers.meshes.tag_arrays import tag_names
 from tcell_fem.readers.meshes.vtu import plain_vtu
 from tcell_fem.sources import read_bytes
@@ -60,7 +61,7 @@ def read_with_meshio(path: Path) -> MeshListing:
         mesh.cell_sets = {name: [np.concatenate(parts)] for name, parts in mesh.cell_sets.items()}
     if form == "netgen":
         _join_namesakes(mesh, content)
-    listing = listing_of(mesh)
+    listing = _listing(mesh)
     listing.notes += mesh.notes if form == "vtk" else notes
     if unread := meshio_checks.unread_groups(form, path, content):
         listing.notes.append(f"its groups are not read ({', '.join(unread)}); to use them, save it as .msh or .exo")
@@ -70,7 +71,7 @@ def read_with_meshio(path: Path) -> MeshListing:
     return listing
 
 
-def listing_of(mesh: Any) -> MeshListing:
+def _listing(mesh: Any) -> MeshListing:
     blocks = [Block(block.type, block.data) for block in mesh.cells]
     listing = MeshListing(mesh.points, blocks, point_data=_scalars(mesh.point_data))
     columns = {name: parts for name, parts in mesh.cell_data.items() if len({np.shape(p)[1:] for p in parts}) == 1}

@@ -12,7 +12,8 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import MeshListing
-from tcell_fem.readers.meshes.parsing import CORNERS, MAX_BYTES, Damaged, Element, Labels, kind_of, listed, unsupported
+from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.meshes.parsing import CORNERS, MAX_BYTES, Element, Labels, kind_of, listing_by_kind, unsupported
 from tcell_fem.text import read_text
 
 _ELEMENTS = {  # the shape, and the most nodes that the card has
@@ -52,7 +53,7 @@ def read_nastran(path: Path) -> MeshListing:
     placed, system_of = np.array(points).reshape(-1, 3), np.where(np.array(systems) < 0, default, systems)
     for system in np.unique(system_of).tolist():
         placed[system_of == system] = _basic(placed[system_of == system], system, frames)
-    listing, _, tags = listed(placed, Labels(np.array(labels), "node"), elements)
+    listing, _, tags = listing_by_kind(placed, Labels(np.array(labels), "node"), elements)
     listing.add_tags(tags)
     return listing
 

@@ -1,4 +1,4 @@
-"""What the readers of text formats share."""
+"""What the readers of meshes share: the shapes of elements, numbers in text, and the labels of nodes and elements."""
 
 import re
 import warnings
@@ -11,6 +11,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Block, MeshListing
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.text import read_text
 
 MAX_BYTES = 2_000_000_000
@@ -21,10 +22,6 @@ SIDES = {  # of each shape, in the order in which Exodus numbers them
     "wedge": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
     "hexahedron": [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
 }
-
-
-class Damaged(ValueError):
-    """The file contradicts itself or its format. Any other failure of a reader may be the reader's own."""
 
 
 def unsupported(what: str, remedy: str = "save the mesh as .msh or .vtu") -> InputError:
@@ -99,7 +96,7 @@ class Element(NamedTuple):
     tag: int = 0
 
 
-def listed(points: Array, nodes: Labels, elements: Iterable[Element]) -> tuple[MeshListing, Labels, Array]:
+def listing_by_kind(points: Array, nodes: Labels, elements: Iterable[Element]) -> tuple[MeshListing, Labels, Array]:
     """A listing with one block for each kind and no groups, with the labels and the tags of its elements."""
     kinds: dict[str, list[Element]] = {}
     for element in elements:

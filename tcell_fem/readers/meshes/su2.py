@@ -9,7 +9,8 @@ import numpy as np
 
 from tcell_fem.geometry.listing import MeshListing
 from tcell_fem.geometry.mesh import UNTAGGED
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged, Element, Labels, element_types, listed, unsupported
+from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.meshes.parsing import MAX_BYTES, Element, Labels, element_types, listing_by_kind, unsupported
 from tcell_fem.text import read_text
 
 _NODES = {  # of each of VTK's type numbers. Only Gmsh writes the quadratic ones.
@@ -35,7 +36,7 @@ def read_su2(path: Path) -> MeshListing:
         raise Damaged(f"it has {found} markers where NMARK promises {values['NMARK'].strip()}")
 
     elements: list[Element] = []
-    names, tag = {}, 0
+    names, tag = dict[int, str](), 0
     markers = [value for keyword, value in zip(keywords, parts[1::3], strict=True) if keyword == "MARKER_TAG"]
     numbered = {marker: int(marker) for marker in markers if re.fullmatch(r"\s*-?\d+\s*", marker)}
     for keyword, value, body in zip(keywords, parts[1::3], parts[2::3], strict=True):
@@ -49,7 +50,7 @@ def read_su2(path: Path) -> MeshListing:
             taken = {UNTAGGED, *names, *numbered.values()}
             tag = next(free for free in count(tag + 1) if free not in taken)
             names[tag] = value.strip()
-    listing, _, tags = listed(points, Labels(np.arange(len(points)), "node"), elements)
+    listing, _, tags = listing_by_kind(points, Labels(np.arange(len(points)), "node"), elements)
     listing.add_tags(tags, names=names)
     listing.element_data["su2:tag"] = np.where(listing.dimensions == 3, tags, np.nan)
     if "NMARK" not in values:

@@ -9,8 +9,9 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Group, MeshListing
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes import left_out
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged, Element, Labels, kind_of, listed, numbers, unsupported
+from tcell_fem.readers.meshes.parsing import MAX_BYTES, Element, Labels, kind_of, listing_by_kind, numbers, unsupported
 from tcell_fem.text import read_text
 
 _NODES, _ELEMENTS, _SYSTEMS = 2411, 2412, 2420  # the numbers of datasets
@@ -55,7 +56,7 @@ def read_unv(path: Path) -> MeshListing:
         if number == _SYSTEMS:
             _refuse_local(body, nodes[:, 1])
     elements = _elements(values(_ELEMENTS).astype(np.int64).tolist())
-    listing, labels, properties = listed(nodes[:, 4:], Labels(nodes[:, 0], "node"), elements)
+    listing, labels, properties = listing_by_kind(nodes[:, 4:], Labels(nodes[:, 0], "node"), elements)
     left_out.check_pyramids(listing)
     for number, body in datasets:
         if number in _GROUPS:

@@ -6,8 +6,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes.legacy_vtk import unread_arrays
-from tcell_fem.readers.meshes.parsing import Damaged, unsupported
+from tcell_fem.readers.meshes.parsing import unsupported
 
 _NOT_NUMBERS = ("String", "Bit", "Variant")
 

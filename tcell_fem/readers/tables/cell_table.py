@@ -72,7 +72,6 @@ def read_cell_table(
 
 
 def _choose_sheet(sheets: list[Sheet], columns: tuple[str, ...] | None) -> tuple[Sheet, list[str]]:
-    sheets = [sheet for sheet in sheets if any(map(str.strip, sheet.head))] or sheets[:1]
     if len(sheets) == 1:
         return sheets[0], []
     found = {str(sheet.name): sheet for sheet in sheets if named_header(sheet.head, columns)}

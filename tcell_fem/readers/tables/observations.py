@@ -66,7 +66,6 @@ def read_observations(
 
 
 def _choose_sheet(sheets: list[Sheet], study: Study) -> Sheet:
-    sheets = [sheet for sheet in sheets if any(map(str.strip, sheet.head))] or sheets[:1]
     found = sheets if len(sheets) == 1 else [sheet for sheet in sheets if is_data(sheet.head, study)]
     if len(found) != 1:
         names = listed([str(sheet.name) for sheet in found or sheets])

@@ -48,7 +48,7 @@ class Sheet(NamedTuple):
 
 
 def read_sheets(path: Path, name: str | None, max_bytes: int) -> list[Sheet]:
-    """Every sheet of the file, or only the one of this name."""
+    """The sheets of the file that are not blank, or only the one of this name. There is at least one."""
     start = b""
     with suppress(OSError, ValueError):  # read_text explains these
         start = read_bytes(path, len(_ZIP))
@@ -114,7 +114,8 @@ def _worksheets(data: bytes, wanted: str | None) -> list[Sheet]:
         names = [wanted] if wanted in names else chosen
     if not names:
         raise InputError("the workbook has no sheet of values; export the table again")
-    return [Sheet(name, text(name, HEADER_LINES).split("\n"), partial(text, name)) for name in names]
+    sheets = [Sheet(name, text(name, HEADER_LINES).split("\n"), partial(text, name)) for name in names]
+    return [sheet for sheet in sheets if any(map(str.strip, sheet.head))] or sheets[:1]
 
 
 def _check_unpacked_size(data: bytes) -> None:

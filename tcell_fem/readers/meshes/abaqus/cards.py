@@ -9,8 +9,9 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes.abaqus.keywords import FLATTEN, OPTIONS, SECTIONS, in_full, recognised
-from tcell_fem.readers.meshes.parsing import MAX_BYTES, Damaged, numbers
+from tcell_fem.readers.meshes.parsing import MAX_BYTES, numbers
 from tcell_fem.text import read_text
 
 _MAX_FILES = 10_000  # files that each include the next one twice would never end

@@ -6,8 +6,8 @@ from scipy.special import cosdg, sindg
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.readers.damage import Damaged
 from tcell_fem.readers.meshes.abaqus.cards import Card
-from tcell_fem.readers.meshes.parsing import Damaged
 
 
 def nodes(card: Card, system: Card | None) -> tuple[Array, Array]:

@@ -44,7 +44,9 @@ def define_node_sets(scope: Scope, listing: MeshListing) -> None:
         _extend(scope, "NSET", card.required("NSET").upper(), members)
 
 
-def listed(scope: Scope, keyword: str, words: list[str], title: str, dimension: int | None, notes: list[str]) -> Array:
+def referred_to(
+    scope: Scope, keyword: str, words: list[str], title: str, dimension: int | None, notes: list[str]
+) -> Array:
     """The nodes or elements that labels and names of sets stand for. Each may have an instance's name before it."""
     found, labels = [NONE], defaultdict(list)
     for word in filter(None, words):
@@ -105,7 +107,7 @@ def _members(scope: Scope, card: Card, dimension: int | None, notes: list[str]) 
     if "GENERATE" not in card.options:
         plain = re.fullmatch(r"[\d,\s]*", card.body)
         words = card.body.replace(",", " ").split() if plain else [word for line in card.lines() for word in line]
-        return listed(scope, card.keyword, words, name, dimension, notes)
+        return referred_to(scope, card.keyword, words, name, dimension, notes)
     numbering = _numbering(scope, card.keyword)
     order = np.argsort(numbering.labels)
     labels, chosen = numbering.labels[order], np.zeros(len(order), dtype=bool)

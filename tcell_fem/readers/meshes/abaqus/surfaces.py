@@ -13,7 +13,7 @@ from tcell_fem.geometry.listing import Block, MeshListing, row_numbers
 from tcell_fem.readers.meshes.abaqus.cards import Card, squeezed
 from tcell_fem.readers.meshes.abaqus.elements import SHELLS, sides
 from tcell_fem.readers.meshes.abaqus.scopes import NONE, Scope
-from tcell_fem.readers.meshes.abaqus.sets import listed
+from tcell_fem.readers.meshes.abaqus.sets import referred_to
 
 _SLOTS = 7
 _SHELL = _SLOTS - 1
@@ -53,7 +53,9 @@ class Faces:
             if "COMBINE" in card.options:
                 members = self._combined(scope, card)
             elif of_nodes(card):  # node n is held as -1 - n until the surfaces have been combined
-                members = -1 - listed(scope, "NSET", [line[0] for line in card.lines()], name, None, self.listing.notes)
+                members = -1 - referred_to(
+                    scope, "NSET", [line[0] for line in card.lines()], name, None, self.listing.notes
+                )
             else:
                 members = self._of_elements(scope, card) if card.choice("TYPE", _TYPES) == "ELEMENT" else NONE
             scope.defined["SURFACE", key] = np.union1d(scope.defined.get(("SURFACE", key), NONE), members)
@@ -89,7 +91,7 @@ class Faces:
             dimension = 3 if re.fullmatch(r"S[1-6]|INTERIOR", side) else 2 if side in ("SPOS", "SNEG") else None
             if side and not dimension and not re.fullmatch(r"E[1-4]|EDGE|END[12]", side):
                 raise InputError(f"the *SURFACE {name} has the unknown face {side[:40]}; use S1 to S6, SPOS or SNEG")
-            chosen = listed(scope, "ELSET", words, name, dimension, self.listing.notes)
+            chosen = referred_to(scope, "ELSET", words, name, dimension, self.listing.notes)
             if not side and "" in words:  # a blank line stands for the whole model
                 every = [each.elements.places for each in (scope, *scope.instances.values())]
                 chosen = np.setdiff1d(np.concatenate(every), [-1])
