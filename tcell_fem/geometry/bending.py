@@ -2,6 +2,8 @@
 
 Each node moves to where its distance from a level is what the cell's vertices interpolate. A plane cut of the reference
 cell then follows the level to the order of the elements, and no part of a sound cell can be inside out, however thin.
+
+That takes a smooth level, and a mesh that is not remeshed after the cut. `meshing.curved_faces` serves the others.
 """
 
 from typing import NamedTuple

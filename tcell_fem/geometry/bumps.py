@@ -15,11 +15,11 @@ _NOISE_PEAK = 1.5  # times √n bumps is four standard deviations of the sum of 
 class Bumps:
     """The cells, in classes by the amplitude of the density around them, with a tree for each class."""
 
-    def __init__(self, sites: Array, twins: Array, bandwidth: float, density: Callable[[Array], Array]) -> None:
+    def __init__(self, sites: Array, weights: Array, bandwidth: float, density: Callable[[Array], Array]) -> None:
         self.reach = REACH * bandwidth
         _, box = np.unique(_boxes(sites, _OVERLAP * bandwidth), return_inverse=True)
         # Cells scattered over a bump's volume add up like noise, but cells in one place add up in full.
-        overlapping, filled = np.bincount(box, twins)[box], np.bincount(box)[box]
+        overlapping, filled = np.bincount(box, weights)[box], np.bincount(box)[box]
         share = np.where(filled < _OVERLAP**3 / 2, filled, overlapping / _NOISE_PEAK**2) ** -0.5
         classes = np.ceil(np.log2(np.maximum(density(sites) * share, 1e-12)))
         self.trees = [
@@ -43,8 +43,8 @@ class Bumps:
 
 def thinned(positions: Array, bandwidth: float) -> tuple[Array, Array]:
     """One cell from each cube of side `bandwidth` that has any, and how many it speaks for."""
-    _, first, twins = np.unique(_boxes(positions, bandwidth), return_index=True, return_counts=True)
-    return positions[first], twins
+    _, first, weights = np.unique(_boxes(positions, bandwidth), return_index=True, return_counts=True)
+    return positions[first], weights
 
 
 def _boxes(points: Array, side: float) -> Array:

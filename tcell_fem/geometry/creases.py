@@ -7,6 +7,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import FACE_EDGES, FACES
+from tcell_fem.geometry.triangles import normals_of
 
 COPLANAR = 1e-9  # radians
 
@@ -32,8 +33,7 @@ class Creases(NamedTuple):
         cells, local = np.nonzero(kept[faces])
         numbers, first = np.unique(faces[cells, local], return_index=True)
         cells, local = cells[first], local[first]
-        a, b, c = np.moveaxis(mesh.points[mesh.cells[cells[:, None], FACES[local]]], 1, 0)
-        normals = np.cross(b - a, c - a)
+        normals = normals_of(mesh.points[mesh.cells[cells[:, None], FACES[local]]])
         outwards = np.where(kinds[cells] == low[numbers], 1, -1)
         normals *= (outwards / np.linalg.norm(normals, axis=1))[:, None]
         keys = np.column_stack(

@@ -10,6 +10,7 @@ from tcell_fem.geometry.jacobian import measure, tangents
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
 from tcell_fem.geometry.tags import Tags
 from tcell_fem.geometry.tetrahedron import EDGES, FACES, shape_slopes
+from tcell_fem.geometry.triangles import areas_of, normals_of
 
 _CHUNK = 20_000  # cells at a time, to bound memory
 
@@ -56,8 +57,7 @@ def cell_volumes(mesh: TetMesh) -> Array:
 
 def wall_areas(mesh: TetMesh) -> Array:
     """The areas of the faces of `mesh.wall`."""
-    a, b, c = np.moveaxis(mesh.points[mesh.wall_triangles], 1, 0)
-    areas = np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2
+    areas = areas_of(mesh.points[mesh.wall_triangles])
     if mesh.midpoints is None:
         return areas
     cells, faces = mesh.wall
@@ -91,8 +91,7 @@ def _simplex_rule(dimension: int, count: int) -> tuple[Array, Array]:
 
 def _shapes(corners: Array) -> Array:
     """The mean ratio (1 if regular, 0 if flat) and smallest dihedral angle of the straight cells on these corners."""
-    a, b, c = np.moveaxis(corners[:, FACES], 2, 0)
-    normals = np.cross(b - a, c - a)
+    normals = normals_of(corners[:, FACES])
     volumes = np.abs((normals[:, 0] * (corners[:, 1] - corners[:, 0])).sum(axis=1)) / 6
     squares = ((corners[:, EDGES[:, 0]] - corners[:, EDGES[:, 1]]) ** 2).sum(axis=(1, 2))
     normals /= np.linalg.norm(normals, axis=2, keepdims=True)

@@ -11,7 +11,8 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.bumps import Bumps, thinned
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tiles import CUBIC, SIDE, Tiles, batches, centres_of, dilated, keys_of
-from tcell_fem.geometry.tissue_blur import Wall, blurred, enclosed_volume
+from tcell_fem.geometry.tissue_blur import Wall, blurred
+from tcell_fem.geometry.triangles import enclosed_volume
 from tcell_fem.threads import serial_blas
 
 TAIL = 6.5  # bandwidths, at which a Gaussian is cut off: 7e-10 of its height
@@ -53,7 +54,7 @@ class KernelDensity:
         if bandwidth < NARROWEST * length:
             raise InputError("is less than a millionth of the domain's length; check its unit", "bandwidth")
         self.bandwidth = float(min(bandwidth, WIDEST * length))
-        self.sites, self.twins = thinned(positions, self.bandwidth)
+        self.sites, self.weights = thinned(positions, self.bandwidth)
         self.spacing, keys = self._grid(positions - low, self.sites - low, high - low, tolerance)
         self.origin = low - _MARGIN * self.spacing
         self.top = (high - low) / self.spacing + 2 * _MARGIN
@@ -80,7 +81,7 @@ class KernelDensity:
 
     @cached_property
     def _bumps(self) -> Bumps:
-        return Bumps(self.sites, self.twins, self.bandwidth, self)
+        return Bumps(self.sites, self.weights, self.bandwidth, self)
 
     def _on_grid(self, points: Array) -> Array:
         along = (np.ascontiguousarray(points.T) - self.origin[:, None]) / self.spacing
@@ -89,7 +90,7 @@ class KernelDensity:
     def _errors(self, spacing: float) -> tuple[float, float]:
         """A bump's error depends on where its cell lies between nodes, so those of separate bumps add up like noise."""
         error = _SPLINE_ERROR * (spacing / self.bandwidth) ** 4
-        return error, error * max(_GAIN * np.linalg.norm(self.twins) / self.twins.sum(), _BIAS)
+        return error, error * max(_GAIN * np.linalg.norm(self.weights) / self.weights.sum(), _BIAS)
 
     def _grid(self, cells: Array, sites: Array, extent: Array, tolerance: float) -> tuple[float, Array]:
         """The finest spacing that is worth its cost, and the keys of the tiles within reach of a cell."""
@@ -149,7 +150,7 @@ class KernelDensity:
             tissue = blurred(flux, self._kernel, keys)
             here = np.isin(keys_of(sites), keys)
             around = tissue.at_nodes(sites[here])
-            lost += np.sum(self.twins[here] * (1 - around / _at_least(around, floor)))
+            lost += np.sum(self.weights[here] * (1 - around / _at_least(around, floor)))
             sums.values[part] = ratio = sums.values[part] / _at_least(tissue.values[:-1], floor)
             integral += np.vdot(ratio, blurred(flux, _sharpening(_SHARPENING), keys).values[:-1])
         return integral, lost
@@ -165,11 +166,8 @@ def _coefficients(nodal: Tiles, precision: type) -> Tiles:
 
 
 def _bounds(mesh: TetMesh, positions: Array) -> tuple[Array, Array]:
-    """The corners of a box around the cells and the domain, whose curved edges lie within their Bézier polygons."""
-    if mesh.semi_axes is not None:
-        outline = np.array([-mesh.semi_axes, mesh.semi_axes])
-    else:
-        outline = np.vstack([mesh.points, 2 * mesh.nodes[len(mesh.points) :] - mesh.points[mesh.edges].mean(axis=1)])
+    """The corners of a box around the cells and the domain."""
+    outline = mesh.control_points if mesh.semi_axes is None else np.array([-mesh.semi_axes, mesh.semi_axes])
     return np.minimum(outline.min(0), positions.min(0)), np.maximum(outline.max(0), positions.max(0))
 
 

@@ -1,4 +1,7 @@
-"""Finding the cell that holds a point, in graded, concave and curved meshes."""
+"""Finding the cell that holds a point, in graded, concave and curved meshes.
+
+A k-d tree of the cells' centres gives candidates, and Newton's method inverts the map of each curved one.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -11,6 +14,7 @@ from tcell_fem.geometry import lagrange
 from tcell_fem.geometry.jacobian import cofactors, dot
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import EDGES, FIRST_FACE, NODES, SLOPES, shape_slopes, shape_values
+from tcell_fem.geometry.triangles import normals_of
 
 ROUNDING = 1e-9
 _CHUNK = 50_000
@@ -18,6 +22,8 @@ _MIDDLE = np.full(4, 0.25)
 _BENDS = (shape_slopes(SLOPES.T) - shape_slopes(np.zeros(4))).swapaxes(0, 1) / 2  # (nodes, axes, axes)
 _IN_CACHE = 8000
 _CORRECTIONS = 6
+_NEWTON_STEPS = 15  # at most; a point that has not settled by then counts as outside
+_CONVERGED = 1e-7  # of a cell: after a Newton step so small, the error is about its square
 _BULGE = 0.005  # of a mesh's radius: more than its quadratic cells ever fall short of a round wall
 _JUST_OUTSIDE = 1e-4  # of a cell's height: so near, its polynomials serve as well as its neighbour's
 _THIN = 4  # a cell's reach over its least height, beyond which it is thin
@@ -150,16 +156,16 @@ class Locator:
 def _newton(bends: Array, target: Array, at: Array) -> Array:
     """(points, 4): the roots of ξ + bends·ξ·ξ = target, which are (3, points) offsets from the middle."""
     where, going = np.full((target.shape[1], 4), -1.0), np.arange(target.shape[1])
-    for _ in range(15):
+    for _ in range(_NEWTON_STEPS):
         half = np.einsum("xabp,bp->axp", bends, at)
         miss, columns = target - at - np.einsum("axp,ap->xp", half, at), 2 * half + np.eye(3)[..., None]
         rows = cofactors(columns)
         step = np.array([dot(row, miss) for row in rows]) / np.maximum(dot(rows[0], columns[0]), 1e-3)
         at, size = at + step, np.abs(step).max(axis=0)
         found = at.T @ SLOPES.T + _MIDDLE
-        where[going[size < 1e-7]] = found[size < 1e-7]
+        where[going[size < _CONVERGED]] = found[size < _CONVERGED]
         depth = np.minimum(at.min(axis=0), -at.sum(axis=0)) + 0.25
-        if not (kept := (size >= 1e-7) & (size < 1e3) & (depth > -_NEAR - size)).any():
+        if not (kept := (size >= _CONVERGED) & (size < 1e3) & (depth > -_NEAR - size)).any():
             break
         going, bends, target, at = going[kept], bends.compress(kept, axis=-1), target[:, kept], at[:, kept]
     return where
@@ -179,7 +185,7 @@ def nearest_on_wall(mesh: TetMesh, point: Array) -> tuple[Array, bool]:
         offsets = shape_values(np.pad(where, ((0, 0), (0, 0), (0, 1))))[..., FIRST_FACE] @ faces
         distances = np.linalg.norm(offsets, axis=-1)
         best = np.take_along_axis(where, distances.argmin(axis=1)[:, None, None], axis=1)
-    normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
+    normals = normals_of(faces)
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     turns = normals @ normals[distances.min(axis=1).argmin()]
     return point + offsets.reshape(-1, 3)[distances.argmin()], bool(((turns > _SHARP) & (turns < 1 - 1e-6)).any())

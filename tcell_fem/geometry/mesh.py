@@ -100,6 +100,11 @@ class TetMesh:
             middles[self.cell_edges] = self.midpoints
         return np.vstack([self.points, middles])
 
+    @property
+    def control_points(self) -> Array:
+        """(nodes, 3) those of the cells in Bézier's form, whose convex hull holds the mesh however it is curved."""
+        return np.vstack([self.points, 2 * self.nodes[len(self.points) :] - self.points[self.edges].mean(axis=1)])
+
     @cached_property
     def curved_edges(self) -> Array:
         """(edges,) whether each is not straight, beyond rounding."""

@@ -12,6 +12,11 @@ DEGREE = 6
 MAX_SHELLS = 20_000
 SAME_NODE = 1e-8  # of the radius: jumps this close share a node
 THINNEST = 1e-5  # of the radius: only a jump is worth a thinner shell
+_GRADING = 0.5  # a first mesh's shell is no wider than this times its distance from the release or the wall,
+_FINEST, _COARSEST = 500, 14  # but between these numbers of them would fill the radius
+_SAMPLES = 4097  # of a profile, between which jumps are sought
+_HALVINGS = 42  # take the spacing of those down to rounding
+_STEP_LEFT = 0.01  # of the change between two samples: a smooth profile has far less left after the halvings
 
 Profile = Callable[[Array], Array]
 
@@ -53,7 +58,7 @@ def radial_mesh(radius: float, jumps: Iterable[float], release: float | None, si
     mesh, foci = RadialMesh(np.array(nodes)), np.array([radius] if release is None else [radius, release])
     while True:
         middles, widths = (mesh.radii[1:] + mesh.radii[:-1]) / 2, np.diff(mesh.radii)
-        wanted = np.clip(0.5 * np.abs(middles[:, None] - foci).min(axis=1), radius / 500, radius / 14)
+        wanted = np.clip(_GRADING * np.abs(middles[:, None] - foci).min(axis=1), radius / _FINEST, radius / _COARSEST)
         if (widths <= wanted).all():
             return mesh
         mesh = mesh.refined((widths > wanted).astype(int))
@@ -73,7 +78,7 @@ def resolving(mesh: RadialMesh, too_wide: Callable[[Array, Array], Array]) -> Ra
 def find_jumps(profiles: list[Profile], radius: float) -> list[float]:
     """The radii at which any profile is discontinuous."""
     jumps: list[float] = []
-    samples = np.linspace(1e-9, 1 - 1e-9, 4097) * radius
+    samples = np.linspace(1e-9, 1 - 1e-9, _SAMPLES) * radius
     for _ in range(2):  # a shell thinner than the spacing shows once one of its profiles has put a sample inside it
         jumps = sorted({jump for profile in profiles for jump in _jumps(profile, samples)})
         samples = np.union1d(samples, np.outer(jumps, [1 - 1e-10, 1 + 1e-10]))
@@ -88,11 +93,11 @@ def _jumps(profile: Profile, samples: Array) -> list[float]:
     if not len(changing):
         return []
     a, b, at_a, at_b = samples[changing], samples[changing + 1], values[changing], values[changing + 1]
-    for _ in range(42):
+    for _ in range(_HALVINGS):
         middle = (a + b) / 2
         at_middle = profile(middle)
         left = np.abs(at_middle - at_a) > np.abs(at_b - at_middle)
         a, at_a = np.where(left, a, middle), np.where(left, at_a, at_middle)
         b, at_b = np.where(left, middle, b), np.where(left, at_middle, at_b)
     step = np.abs(at_b - at_a)
-    return b[(step > 0.01 * steps[changing]) & (step > 1e-9 * np.maximum(np.abs(at_a), np.abs(at_b)))].tolist()
+    return b[(step > _STEP_LEFT * steps[changing]) & (step > 1e-9 * np.maximum(np.abs(at_a), np.abs(at_b)))].tolist()

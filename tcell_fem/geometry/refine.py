@@ -1,4 +1,4 @@
-"""Conforming refinement by dividing edges, longest first, which keeps tags, data and curved walls."""
+"""Conforming refinement by Rivara's longest-edge bisection, which keeps tags, data and curved walls."""
 
 from collections.abc import Callable
 from dataclasses import replace

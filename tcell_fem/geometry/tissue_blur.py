@@ -4,25 +4,23 @@ By the divergence theorem, the integral of a B-spline over the domain is the flu
 antiderivative along z. So a quadrature of the wall is spread on to the grid, and summed down each column.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import scipy
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.jacobian import cross, tangents
 from tcell_fem.geometry.lattice import ball_simplices
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import FIRST_FACE, NODES, shape_slopes, shape_values
+from tcell_fem.geometry.tetrahedron import FIRST_FACE, shape_values
 from tcell_fem.geometry.tiles import CUBIC, ROW, SIDE, Tiles, centres_of, dilated, keys_of, tile_reach
+from tcell_fem.geometry.triangles import gauss_rule, halved, side_lengths, turned
 
 _LONGEST = 16.0  # grid spacings along a triangle of the wall
 _GAUSS_POINTS = 1.2  # to a grid spacing, which resolves the B-splines
 _SPARE_POINTS = 2  # so that even the smallest curved triangle is integrated well
 _RADIUS = 0.75  # of a triangle about its middle, over its longest side: 2/3 at most if it is flat
 _LAYERS = 4  # of the mesh whose wall is projected on to an ellipsoid: smooth enough for the fewest Gauss points
-_TURNS = np.array([[0, 1, 2, 3, 4, 5], [1, 2, 0, 4, 5, 3], [2, 0, 1, 5, 3, 4]])  # that bring each edge to the front
-_HALVES = shape_values(NODES[FIRST_FACE, :3] @ NODES[[[0, 4, 2], [4, 1, 2]]])[..., FIRST_FACE]  # across edge 0
 
 
 class Wall:
@@ -74,7 +72,7 @@ class Wall:
     def _quadrature(self, chosen: Array) -> Iterator[tuple[Array, Array]]:
         """Points and their n_z dS, as many along and across each triangle as its sides need."""
         sides = self.sides[chosen]
-        triangles = _turned(self.triangles[chosen], sides.argmin(axis=1))
+        triangles = turned(self.triangles[chosen], sides.argmin(axis=1))
         orders = np.ceil(_GAUSS_POINTS * np.sort(sides, axis=1)[:, [0, 2]]).astype(int) + _SPARE_POINTS
         for order in np.unique(orders, axis=0):
             points, normals = gauss_rule(triangles[(orders == order).all(axis=1)], order)
@@ -108,38 +106,6 @@ def blurred(flux: Tiles, kernel: Array, onto: Array) -> Tiles:
     return Tiles(onto, np.moveaxis(tiles.values, 1, 3))
 
 
-def enclosed_volume(mesh: TetMesh) -> float:
-    """The volume within the true wall, as the flux of z through it."""
-    if mesh.semi_axes is not None:
-        return 4 / 3 * np.pi * mesh.semi_axes.prod()
-    points, normals = gauss_rule(mesh.nodes[mesh.wall_nodes] - mesh.points[0], (3, 3))
-    return float(np.vdot(points[..., 2], normals[..., 2]))
-
-
-def gauss_rule(triangles: Array, order: Sequence[int]) -> tuple[Array, Array]:
-    """(triangles, points, 3) points and their n dS, from a square that is collapsed opposite the first edge."""
-    (u, du), (v, dv) = (scipy.special.roots_sh_legendre(n) for n in order)
-    u, v = np.meshgrid(u, v, indexing="ij")
-    where = np.stack([v * (1 - u), v * u, 1 - v, 0 * v], axis=-1).reshape(-1, 4)
-    along = tangents(triangles, shape_slopes(where)[:, FIRST_FACE, :2])
-    normals = np.moveaxis(cross(along[0], along[1]) * (np.outer(du, dv) * v).ravel(), 0, -1)
-    return shape_values(where)[:, FIRST_FACE] @ triangles, normals
-
-
 def _sight(kernel: Array) -> float:
     """How far along an axis the middle of a triangle can be from the centre of a tile that it affects."""
     return (len(kernel) + CUBIC + SIDE) / 2 + _RADIUS * _LONGEST
-
-
-def side_lengths(triangles: Array) -> Array:
-    """(triangles, 3) lengths, by way of the midpoints."""
-    return np.linalg.norm(triangles[:, None, 3:] - triangles[:, [[0, 1, 2], [1, 2, 0]]], axis=-1).sum(axis=1)
-
-
-def halved(triangles: Array, sides: Array) -> Array:
-    """Each six-node triangle, cut in two across its longest side."""
-    return (_HALVES @ _turned(triangles, sides.argmax(axis=1))[:, None]).reshape(-1, 6, 3)
-
-
-def _turned(triangles: Array, first_edge: Array) -> Array:
-    return np.take_along_axis(triangles, _TURNS[first_edge][..., None], axis=1)

@@ -7,7 +7,7 @@ import scipy
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tissue_blur import enclosed_volume
+from tcell_fem.geometry.triangles import enclosed_volume
 from tcell_fem.geometry.voxel_blocks import at, block_means, coarser_sides, pyramid, reduced
 from tcell_fem.geometry.voxel_shares import INSIDE, VoxelWall
 
@@ -183,12 +183,10 @@ class VoxelField:
 
 
 def bounds_in(mesh: TetMesh, to_voxels: Array) -> tuple[Array, Array]:
-    """The corners of a box of voxels around the domain, whose curved edges lie within their Bézier polygons."""
+    """The corners of a box of voxels around the domain."""
     turn, shift = to_voxels[:3, :3], to_voxels[:3, 3]
     if mesh.semi_axes is not None:
         reach = np.linalg.norm(turn * mesh.semi_axes, axis=1)
         return shift - reach, shift + reach
-    outline = (
-        np.vstack([mesh.points, 2 * mesh.nodes[len(mesh.points) :] - mesh.points[mesh.edges].mean(axis=1)]) @ turn.T
-    )
+    outline = mesh.control_points @ turn.T
     return shift + outline.min(axis=0), shift + outline.max(axis=0)

@@ -9,7 +9,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tissue_blur import gauss_rule, halved, side_lengths
+from tcell_fem.geometry.triangles import gauss_rule, halved, side_lengths
 
 INSIDE, OUTSIDE = 1, 2  # the bits that say what a voxel holds; the wall passes through one that has both
 LONGEST = 4.0  # voxels along a triangle: 5 × 5 points on it put a share well within 1/2 of the truth

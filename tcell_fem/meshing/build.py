@@ -18,6 +18,8 @@ PLAUSIBLE_METRES = (2e-5, 5e-2)  # the longest side of a T cell zone
 MAX_ASPECT = 100
 
 _CELLS_PER_CUBE = 6  # and so the longest edge of a cell is √3 times its "size"
+_LONGEST_ASKED = 1.75  # times the size that a study gives: an imported cell may be as long as a cube's
+_LONGEST_CHOSEN = 2.5  # times one that is chosen here, which only has to start the error estimate
 
 
 def build_mesh(geometry: Geometry, units: Units, max_dofs: int = MAX_DOFS) -> TetMesh:
@@ -34,7 +36,7 @@ def mesher(geometry: Geometry, units: Units, max_dofs: int) -> Callable[[int, in
         if source is not None:
             mesh = replace(source, source_cells=len(source.cells), degree=degree)
             size = _size(geometry, signed_volumes(mesh.points, mesh.cells).sum(), cells, degree)
-            finer = refine_to(mesh, lambda _: (1.75 if geometry.size else 2.5) * size)
+            finer = refine_to(mesh, lambda _: (_LONGEST_ASKED if geometry.size else _LONGEST_CHOSEN) * size)
             return finer if geometry.size or finer.unknowns() <= max_dofs else mesh
         if geometry.lengths is not None:
             lengths = _proportioned(geometry.lengths, "lengths")

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import MeshListing, position, row_numbers
-from tcell_fem.meshing.orientation import CROSSING, areas, cone_volumes, enclosed, flat, outward
+from tcell_fem.geometry.triangles import areas_of
+from tcell_fem.meshing.orientation import CROSSING, cone_volumes, enclosed, flat, outward
 from tcell_fem.meshing.sheets import Sheets, components, wall
 
 _WELD = 1e-7  # of the diagonal: vertices this close are one
@@ -33,7 +34,7 @@ class Surface:
 
     @property
     def area(self) -> float:
-        return areas(self.points[self.triangles]).sum()
+        return areas_of(self.points[self.triangles]).sum()
 
 
 def closed_surface(listing: MeshListing, lenient: bool = False) -> Surface:
@@ -56,7 +57,7 @@ def closed_surface(listing: MeshListing, lenient: bool = False) -> Surface:
     _refuse_open(sheets, points * scale + centre)
     turns, cavities = outward(points[triangles], sheets, lenient)
     triangles = np.where(turns[:, None] < 0, triangles[:, ::-1], triangles)[turns != 0]
-    cancelled = areas(points[distinct]).sum() + holes.sum() - areas(points[triangles]).sum()
+    cancelled = areas_of(points[distinct]).sum() + holes.sum() - areas_of(points[triangles]).sum()
     used, triangles = np.unique(triangles, return_inverse=True)
     return Surface(points[used], triangles.reshape(-1, 3), centre, scale, cavities, cancelled, tuple(holes))
 
@@ -83,7 +84,7 @@ def _fans(points: Array, polygons: Array) -> Array:
     if corners == 3:
         return polygons
     fans = (np.arange(corners)[:, None, None] + [[0, i, i + 1] for i in range(1, corners - 1)]) % corners
-    spans = np.array([areas(points[polygons[:, fan].reshape(-1, 3)]).reshape(count, -1).sum(1) for fan in fans]).T
+    spans = np.array([areas_of(points[polygons[:, fan].reshape(-1, 3)]).reshape(count, -1).sum(1) for fan in fans]).T
     within = spans <= (1 + _SAME_AREA) * spans.min(axis=1, keepdims=True)  # one that strays outside has more area
     apexes = np.where(within, polygons, len(points)).argmin(axis=1)
     return polygons[np.arange(count)[:, None, None], fans[apexes]].reshape(-1, 3)
@@ -120,7 +121,7 @@ def _capped(points: Array, triangles: Array, place: Callable[[Array], str]) -> t
     holes = np.unique(components(rims.T, len(points))[rims[:, 0]], return_inverse=True)[1]
     centres = np.column_stack([np.bincount(holes, axis) / np.bincount(holes) for axis in points[rims].mean(axis=1).T])
     points, caps = np.vstack([points, centres]), np.column_stack([rims, len(points) + holes])
-    sizes, whole = np.bincount(holes, areas(points[caps])), areas(points[triangles]).sum()
+    sizes, whole = np.bincount(holes, areas_of(points[caps])), areas_of(points[triangles]).sum()
     if sizes.max(initial=0) > _SMALL_HOLE * whole or sizes.sum() > _ALL_HOLES * whole:
         raise InputError(
             f"the surface is not closed, and has no clear inside: its holes ({len(sizes):,}) are "

@@ -13,14 +13,15 @@ from tcell_fem.meshing.background import Samples
 from tcell_fem.meshing.partition import OUTSIDE
 
 VOTERS = 12  # faces, which reach about two voxels
+_MARGIN = 3  # voxels around a wall's box, which hold all the voters of a point within it
 
 
 class Contacts:
     """The faces between tissue and the rest, within a box. `tags` has that of each class."""
 
     def __init__(self, classes: Array, tags: Array, box: tuple[slice, ...], voxel: Array) -> None:
-        start = np.maximum([part.start - 3 for part in box], 0)
-        crop = classes[tuple(slice(first, part.stop + 3) for first, part in zip(start, box, strict=True))]
+        start = np.maximum([part.start - _MARGIN for part in box], 0)
+        crop = classes[tuple(slice(first, part.stop + _MARGIN) for first, part in zip(start, box, strict=True))]
         self.low, self.high, self.size = start * voxel, (start + crop.shape) * voxel, float(np.cbrt(voxel.prod()))
         tissue, points, beyond = (tags > OUTSIDE)[crop], [], []
         for axis, step in enumerate(np.eye(3, dtype=int)):

@@ -1,4 +1,9 @@
-"""Curving a mesh's wall and interfaces onto their level sets, as far as its cells stay sound."""
+"""Curving a mesh's wall and interfaces onto their level sets, as far as its cells stay sound.
+
+Nodes are projected along the faces' normals, and the shift is extended harmonically where a cell would fold.
+`geometry.bending` cannot serve here: it curves cells before they are cut, whereas MMG has remeshed these after the cut;
+and it follows gradients, which jump in the level of an image or of a surface.
+"""
 
 from collections.abc import Mapping
 
@@ -11,8 +16,8 @@ from tcell_fem.geometry import lagrange
 from tcell_fem.geometry.jacobian import measure, tangents
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
 from tcell_fem.geometry.tetrahedron import FACE_NODES, FIRST_FACE, NODES, shape_slopes, shape_values
+from tcell_fem.geometry.triangles import areas_of, normals_of
 from tcell_fem.meshing.cut import Level, zeros
-from tcell_fem.meshing.orientation import areas
 from tcell_fem.meshing.partition import Sheeted, interface_faces
 
 REACH = 0.01, 0.04, 0.12, 0.3  # of a face's size: how far from a node its level's zero is sought, in turn
@@ -32,7 +37,7 @@ def with_curved_faces(sheeted: Sheeted, levels: Mapping[int, Level]) -> TetMesh:
     mesh, vertices = sheeted.mesh, len(sheeted.mesh.points)
     shifts = _shifts(sheeted, levels, np.arange(len(mesh.nodes)) < vertices)
     shifts[vertices:] = shifts[mesh.edges].mean(axis=1)
-    sheeted = sheeted._replace(mesh=_sound(mesh, shifts, straight=True))
+    sheeted = sheeted._replace(mesh=_untangled(mesh, shifts, straight=True))
     first = sheeted._replace(mesh=_curved(sheeted, levels))
     return _curved(sheeted, {sheet: _centred(first, sheet, level) for sheet, level in levels.items()})
 
@@ -41,7 +46,7 @@ def _centred(sheeted: Sheeted, sheet: int, level: Level) -> Level:
     """The level, raised by its mean over the sheet's faces."""
     cells, faces = np.nonzero(sheeted.sheets == sheet)
     nodes = sheeted.mesh.nodes[sheeted.mesh.cell_nodes[cells[:, None], FACE_NODES[faces]]]
-    sizes = areas(nodes[:, :3])
+    sizes = areas_of(nodes[:, :3])
     mean = sizes @ level((_ON_A_FACE @ nodes).reshape(-1, 3)).reshape(-1, 3).mean(axis=1) / (sizes.sum() + 1e-300)
     return lambda points: level(points) + mean
 
@@ -52,11 +57,11 @@ def _curved(sheeted: Sheeted, levels: Mapping[int, Level]) -> TetMesh:
     inner, free = np.arange(len(shifts)) >= vertices, np.zeros(len(shifts), dtype=bool)
     inner[mesh.cell_nodes[:, FACE_NODES][sheeted.sheets > 0]] = False
     for _ in range(SPREADS):
-        if not len(poor := _poor(mesh, shifts, np.abs(shifts).max(axis=1) > 0, _SLOPES)):
+        if not len(distorted := _distorted(mesh, shifts, np.abs(shifts).max(axis=1) > 0, _SLOPES)):
             break
-        free[poor] = inner[poor]
+        free[distorted] = inner[distorted]
         shifts[free] = _harmonic(mesh, shifts, free)
-    return _sound(mesh, shifts, straight=False)
+    return _untangled(mesh, shifts, straight=False)
 
 
 def _shifts(sheeted: Sheeted, levels: Mapping[int, Level], chosen: Array) -> Array:
@@ -64,8 +69,7 @@ def _shifts(sheeted: Sheeted, levels: Mapping[int, Level], chosen: Array) -> Arr
     mesh, sheets = sheeted
     cells, faces = np.nonzero((sheets > 0) & interface_faces(mesh))
     nodes = mesh.cell_nodes[cells[:, None], FACE_NODES[faces]]
-    a, b, c = np.moveaxis(mesh.nodes[nodes[:, :3]], 1, 0)
-    crosses = np.cross(b - a, c - a)
+    crosses = normals_of(mesh.nodes[nodes[:, :3]])
     moments, pulls = np.zeros((len(chosen), 3, 3)), np.zeros((len(chosen), 3))
     for sheet in np.unique(sheets[cells, faces]).tolist():
         face, place = np.nonzero((sheets[cells, faces] == sheet)[:, None] & chosen[nodes])
@@ -104,18 +108,18 @@ def _harmonic(mesh: TetMesh, shifts: Array, free: Array) -> Array:
     return -splu(matrix[:, free].tocsc()).solve(matrix[:, ~free] @ shifts[~free]) if free.any() else shifts[free]
 
 
-def _sound(mesh: TetMesh, shifts: Array, straight: bool) -> TetMesh:
+def _untangled(mesh: TetMesh, shifts: Array, straight: bool) -> TetMesh:
     """The mesh, whose cells are straight, with its nodes shifted; and less, where that would flatten a cell."""
     changed = np.abs(shifts).max(axis=1) > 0
-    while len(poor := _poor(mesh, shifts, changed, _SLOPES[:1] if straight else _SLOPES)):
-        changed = np.isin(np.arange(len(shifts)), poor) & shifts.any(axis=1)
+    while len(distorted := _distorted(mesh, shifts, changed, _SLOPES[:1] if straight else _SLOPES)):
+        changed = np.isin(np.arange(len(shifts)), distorted) & shifts.any(axis=1)
         shifts[changed] *= RETREAT
         if straight:
             shifts[len(mesh.points) :] = shifts[mesh.edges].mean(axis=1)
     return mesh.with_nodes(mesh.nodes + shifts)
 
 
-def _poor(mesh: TetMesh, shifts: Array, changed: Array, slopes: Array) -> Array:
+def _distorted(mesh: TetMesh, shifts: Array, changed: Array, slopes: Array) -> Array:
     """(cells, 10): the nodes of those that the shifts would flatten, among the cells that have a `changed` one."""
     nodes = mesh.cell_nodes[changed[mesh.cell_nodes].any(axis=1)]
     if not len(nodes):

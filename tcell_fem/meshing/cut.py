@@ -48,7 +48,7 @@ def cut(
 
 
 def zeros(level: Level, starts: Array, ends: Array, at_starts: Array, at_ends: Array) -> Array:
-    """How far along each segment the level changes sign: by bisection, since it may be flat, and then by secants."""
+    """How far along each segment the level changes sign: by bisection, since it may be flat, and then regula falsi."""
     bracket, values = np.array([np.zeros(len(starts)), np.ones(len(starts))]), np.array([at_starts, at_ends])
     segments = np.arange(len(starts))
 

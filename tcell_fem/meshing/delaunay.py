@@ -15,7 +15,8 @@ from tcell_fem.meshing.background import Samples
 from tcell_fem.meshing.cut import Level
 
 ROUNDS = 3  # in which creases that are missing are halved. Each leaves about a quarter of them
-CLEAR = 0.5  # of its cube: the lattice's points keep this far from the wall
+CLEAR = 0.5  # of its cube: the lattice's points keep this far from the wall,
+SCATTER = 0.1  # and are first moved by up to this much, since a cube's corners lie on one sphere
 
 
 class Wall(NamedTuple):
@@ -29,7 +30,7 @@ def delaunay_mesh(wall: Wall, lattice: TetMesh, jitter: float) -> TetMesh:
     """Points are moved by up to `jitter`, since four on a circle would make a cell with no volume."""
     random, sizes = np.random.default_rng(0), np.zeros(len(lattice.points))
     np.maximum.at(sizes, lattice.cells, lattice.cell_data["size"][:, None])
-    free = lattice.points + 0.1 * sizes[:, None] * random.uniform(-1, 1, lattice.points.shape)
+    free = lattice.points + SCATTER * sizes[:, None] * random.uniform(-1, 1, lattice.points.shape)
     points, creases = np.vstack([wall.points, free[wall.distance(free) > CLEAR * sizes]]), wall.creases
     for _ in range(ROUNDS):
         shaken = points + jitter / 2 * random.uniform(-1, 1, points.shape)

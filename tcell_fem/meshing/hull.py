@@ -10,6 +10,7 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
+from tcell_fem.geometry.triangles import areas_of
 from tcell_fem.meshing.partition import Sheeted
 from tcell_fem.meshing.remesh import remeshed
 
@@ -19,8 +20,11 @@ THINNEST = 1e-4  # thickness over length, below which a cloud is flat
 _VOLUME = 600  # of the hull, in the working frame, whose unit of length is the element size
 _LAYERS = 2  # elements across the hull, however thin it is
 _ROUNDING = 1e-6  # a bump in the wall that is lower than this is no feature, in the working frame
-_SEEDS = 4
-_EDGE = 1.2  # of the lattice's cells
+_SEEDS = 4  # of the jitter, tried in turn until a Delaunay mesh fills the hull
+_EDGE = 1.2  # of the lattice's cells. So that those at the wall are about as large, points are
+_ALONG_EDGES, _ON_FACES = 1.3, 0.85  # at most so far apart on the hull's edges, and at least so far on its faces;
+_CLEARANCE = 0.45  # and the lattice keeps so far below the wall
+_DARTS = 12  # thrown at a unit of area, of which about one stays
 
 
 def hull_mesh(positions: Array) -> TetMesh:
@@ -100,7 +104,7 @@ def _on_edges(hull: ConvexHull, random: np.random.Generator) -> Array:
     facet, side = np.nonzero(hull.neighbors > np.arange(len(hull.simplices))[:, None])
     start, end = (hull.points[hull.simplices[facet, (side + step) % 3]] for step in (1, 2))
     fold = np.linalg.norm(hull.equations[facet, :3] - hull.equations[hull.neighbors[facet, side], :3], axis=1)
-    parts = np.ceil(np.linalg.norm(end - start, axis=1) / 1.3).astype(int)
+    parts = np.ceil(np.linalg.norm(end - start, axis=1) / _ALONG_EDGES).astype(int)
     points = [np.empty((0, 3))]
     for edge in np.flatnonzero((parts > 1) & (fold > _ROUNDING / 100)):
         along = (np.arange(1, parts[edge]) + random.uniform(-0.05, 0.05, parts[edge] - 1)) / parts[edge]
@@ -108,17 +112,17 @@ def _on_edges(hull: ConvexHull, random: np.random.Generator) -> Array:
     return np.vstack(points)
 
 
-def _on_faces(hull: ConvexHull, taken: Array, random: np.random.Generator, spacing: float = 0.85) -> Array:
-    """Random points of the wall that keep their distance from each other and from those already taken."""
+def _on_faces(hull: ConvexHull, taken: Array, random: np.random.Generator) -> Array:
+    """A Poisson-disk sample of the wall, by dart throwing, that also keeps its distance from the points `taken`."""
     triangles = hull.points[hull.simplices]
-    areas = _areas(triangles)
-    chosen = random.choice(len(areas), size=int(12 * hull.area), p=areas / areas.sum())
+    areas = areas_of(triangles)
+    chosen = random.choice(len(areas), size=int(_DARTS * hull.area), p=areas / areas.sum())
     points = np.einsum("ij,ijk->ik", random.dirichlet(np.ones(3), len(chosen)), triangles[chosen])
-    free = KDTree(taken).query(points)[0] > spacing
+    free = KDTree(taken).query(points)[0] > _ON_FACES
     tree = KDTree(points)
     for index, point in enumerate(points):
         if free[index]:
-            free[tree.query_ball_point(point, spacing)] = False
+            free[tree.query_ball_point(point, _ON_FACES)] = False
             free[index] = True
     return points[free]
 
@@ -130,7 +134,7 @@ def _inside(hull: ConvexHull, random: np.random.Generator) -> Array:
     cubic = np.array(list(product(*(np.arange(-count, count + 1) for count in reach))))
     points = (hull.min_bound + hull.max_bound) / 2 + step * np.vstack([cubic, cubic + 0.5])
     points += random.uniform(-0.04, 0.04, points.shape)
-    return points[_depths(hull, points) > 0.45]
+    return points[_depths(hull, points) > _CLEARANCE]
 
 
 def _cone(hull: ConvexHull) -> TetMesh:
@@ -146,7 +150,7 @@ def _fills(mesh: TetMesh, hull: ConvexHull) -> bool:
         (volumes > 1e-12 * mesh.diameters**3).all()
         and np.bincount(mesh.cell_faces.ravel()).max() <= 2
         and math.isclose(volumes.sum(), hull.volume, rel_tol=_ROUNDING / 10)
-        and math.isclose(_areas(mesh.points[mesh.wall_triangles]).sum(), hull.area, rel_tol=_ROUNDING)
+        and math.isclose(areas_of(mesh.points[mesh.wall_triangles]).sum(), hull.area, rel_tol=_ROUNDING)
     )
 
 
@@ -154,10 +158,6 @@ def _depths(hull: ConvexHull, points: Array) -> Array:
     """Distances below the wall, negative outside it."""
     normals, offsets = np.ascontiguousarray(hull.equations[:, :3].T), hull.equations[:, 3].copy()
     return np.array([-(point @ normals + offsets).max() for point in points])
-
-
-def _areas(triangles: Array) -> Array:
-    return np.linalg.norm(np.cross(triangles[:, 1] - triangles[:, 0], triangles[:, 2] - triangles[:, 0]), axis=1) / 2
 
 
 def _compacted(points: Array, cells: Array) -> TetMesh:

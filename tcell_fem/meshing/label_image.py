@@ -14,7 +14,7 @@ from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.image_source import image_of
 from tcell_fem.meshing.label_levels import ISLAND, image_tissue
-from tcell_fem.meshing.measures import listed
+from tcell_fem.meshing.measures import listed, voxel_notes
 from tcell_fem.meshing.partition import OUTSIDE
 from tcell_fem.meshing.shapes import BOX_SIDES
 from tcell_fem.meshing.tissue import FIRST_WALL, placed, tissue_mesh
@@ -75,7 +75,7 @@ def _meshed(
     notes = (
         *_cleaning_notes(removed, regions, measures.volumes),
         *mesh.notes,
-        *measures.voxel_notes(mesh, volumes, names),
+        *voxel_notes(mesh, volumes, names),
     )
     return measures.named(
         replace(mesh, notes=notes), {r.name: r.tag for r in regions if r.name}, {str(wall): wall.tag for wall in walls}

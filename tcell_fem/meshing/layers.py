@@ -19,6 +19,7 @@ from tcell_fem.meshing.shapes import with_sides
 LEAST_FACING = 0.35  # the cosine between a cavity's face and the line of sight from its point
 MORPHING = 2, 3, 4, 6, 9  # layers, over which the cavity's shape may give way to a sphere
 LEAST_LEFT = 0.15  # of any cell's volume, in that change
+_SPRING_STEPS, _STIFFNESS = 30, 0.15  # a corner has about six springs, which together must not make it overshoot
 _STAIRCASE = np.array([[0, 1, 2, 5], [0, 1, 4, 5], [0, 3, 4, 5]])  # of a prism whose ends list their vertices alike
 
 
@@ -105,12 +106,12 @@ def _cavity(mesh: TetMesh, point: Array, angle: float) -> Array | None:
 def _spread_evenly(directions: Array, triangles: Array) -> Array:
     """The corners of a triangulated sphere, moved by springs that make its edges more alike."""
     starts, ends = triangles.ravel(), np.roll(triangles, 1, axis=1).ravel()
-    for _ in range(30):
+    for _ in range(_SPRING_STEPS):
         chords = directions[ends] - directions[starts]
         lengths = np.linalg.norm(chords, axis=1, keepdims=True)
         pulls = np.zeros_like(directions)
         np.add.at(pulls, starts, chords * (1 - lengths.mean() / lengths))
-        directions = _unit(directions + 0.15 * pulls)
+        directions = _unit(directions + _STIFFNESS * pulls)
     return directions
 
 

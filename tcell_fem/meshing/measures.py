@@ -16,6 +16,7 @@ WRONG_PIECES = 10.0  # the misfit of a mesh that is in too many pieces, or too f
 NOTABLE_PATCH = 0.05  # an area that differs by more gets a warning
 NOTABLE, NOTABLE_REGION = 5e-4, 0.01  # and so does such a difference from surfaces, of the whole and of a region,
 NOTABLE_IN_VOXELS = 0.01, 0.05  # or from an image's voxels, whose own volume is less sure
+_SMALLEST = 1e-4  # of the whole: the error of a smaller region or patch is taken relative to that much
 _LISTED = 12  # names in one message
 
 
@@ -38,7 +39,8 @@ class Measures(NamedTuple):
         volumes, areas = region_volumes(mesh), patch_areas(mesh)
         errors = [abs(sum(volumes.values()) / self.volume - 1) / GOOD]
         errors += [abs(sum(areas.values()) / self.area - 1) / GOOD] if self.exact else []
-        for found, wanted, least in (volumes, self.volumes, 1e-4 * self.volume), (areas, self.areas, 1e-4 * self.area):
+        for found, wanted in (volumes, self.volumes), (areas, self.areas):
+            least = _SMALLEST * sum(wanted.values())
             errors += [
                 abs(found.get(tag, 0) - size) / (GOOD_PART * max(size, least)) for tag, size in wanted.items() if size
             ]
@@ -66,24 +68,12 @@ class Measures(NamedTuple):
 
     def surface_notes(self, mesh: TetMesh, names: Mapping[int, str]) -> Iterator[str]:
         """Where the mesh differs from the surfaces that were measured."""
-        volume, regions = _changes(mesh, self.volumes, NOTABLE_REGION)
+        volume, regions = volume_errors(mesh, self.volumes)
         if max(abs(volume), abs(area := wall_areas(mesh).sum() / self.area - 1)) > NOTABLE:
             yield f"the mesh differs from the surface by {volume:+z.2%} in volume and {area:+z.2%} in area"
-        for tag, change in regions.items():
+        for tag, change in _notable(regions, self.volumes, NOTABLE_REGION).items():
             if self.volumes[tag] > 1e-6 * self.volume:
                 yield f"the mesh of {names[tag]} differs by {change:+.1%} from the volume that its surfaces give it"
-
-    @staticmethod
-    def voxel_notes(mesh: TetMesh, voxels: Mapping[int, float], names: Mapping[int, str]) -> Iterator[str]:
-        """Where it differs from the volumes of an image's voxels, with the specks that are not measured."""
-        whole, regions = _changes(mesh, voxels, NOTABLE_IN_VOXELS[1])
-        changes = [f"{whole:+.1%} for the tissue"] * (abs(whole) > NOTABLE_IN_VOXELS[0])
-        changes += [f"{regions[tag]:+.1%} for {names[tag]}" for tag in sorted(regions, key=lambda t: -abs(regions[t]))]
-        if changes:
-            yield (
-                f"the mesh's volume differs from the voxels' by {listed(changes)}: some parts are too small or too "
-                "thin to mesh. The estimated errors leave that out"
-            )
 
     def _notes(self, mesh: TetMesh, walls: Mapping[str, int]) -> Iterator[str]:
         found, pieces = patch_areas(mesh), int(mesh.pieces.max()) + 1
@@ -102,12 +92,29 @@ class Measures(NamedTuple):
             yield "a neck of tissue is too thin to mesh and has been cut, so T cells do not pass through it"
 
 
-def _changes(mesh: TetMesh, volumes: Mapping[int, float], notable: float) -> tuple[float, dict[int, float]]:
-    """The relative change of the whole volume; and if there are several regions, of each whose is notable."""
+def voxel_notes(mesh: TetMesh, voxels: Mapping[int, float], names: Mapping[int, str]) -> Iterator[str]:
+    """Where a mesh differs from the volumes of an image's voxels, with the specks that are not measured."""
+    whole, regions = volume_errors(mesh, voxels)
+    regions = _notable(regions, voxels, NOTABLE_IN_VOXELS[1])
+    changes = [f"{whole:+.1%} for the tissue"] * (abs(whole) > NOTABLE_IN_VOXELS[0])
+    changes += [f"{regions[tag]:+.1%} for {names[tag]}" for tag in sorted(regions, key=lambda t: -abs(regions[t]))]
+    if changes:
+        yield (
+            f"the mesh's volume differs from the voxels' by {listed(changes)}: some parts are too small or too "
+            "thin to mesh. The estimated errors leave that out"
+        )
+
+
+def volume_errors(mesh: TetMesh, volumes: Mapping[int, float]) -> tuple[float, dict[int, float]]:
+    """Relative to these volumes of its regions: that of the whole, and of each that has any."""
     found = region_volumes(mesh)
-    changes = {tag: found.get(tag, 0) / volume - 1 for tag, volume in volumes.items() if volume and len(volumes) > 1}
-    whole = sum(found.values()) / sum(volumes.values()) - 1
-    return whole, {tag: change for tag, change in changes.items() if abs(change) > notable}
+    errors = {tag: found.get(tag, 0) / volume - 1 for tag, volume in volumes.items() if volume}
+    return sum(found.values()) / sum(volumes.values()) - 1, errors
+
+
+def _notable(errors: dict[int, float], volumes: Mapping[int, float], least: float) -> dict[int, float]:
+    """None, if the only region is the whole."""
+    return {tag: error for tag, error in errors.items() if abs(error) > least and len(volumes) > 1}
 
 
 def listed(names: Sequence[str]) -> str:

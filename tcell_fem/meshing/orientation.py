@@ -9,6 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.geometry.triangles import areas_of, normals_of
 from tcell_fem.meshing.sheets import Sheets, best_choice, clusters
 
 CROSSING = (
@@ -28,13 +29,9 @@ def cone_volumes(corners: Array) -> Array:
     return np.einsum("ij,ij->i", np.cross(corners[:, 0], corners[:, 1]), corners[:, 2]) / 6
 
 
-def areas(corners: Array) -> Array:
-    return np.linalg.norm(_normals(corners), axis=1) / 2
-
-
 def flat(corners: Array) -> Array:
     """Whether each triangle has collapsed onto a line."""
-    return areas(corners) <= _CONTACT * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1) / 2
+    return areas_of(corners) <= _CONTACT * np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1) / 2
 
 
 def enclosed(probes: Array, corners: Array) -> Array:
@@ -59,8 +56,8 @@ def outward(corners: Array, sheets: Sheets, may_cross: bool = False) -> tuple[Ar
     if not (nested := counts == seen[pairs // _MAX_SHELLS]).all() and not may_cross:
         raise InputError(CROSSING)
 
-    volumes, sizes = sheets.total(sheets.turns * cone_volumes(corners)), sheets.total(areas(corners))
-    facing = np.sign(_normals(corners[starts]) @ _FRAME[2]) * sheets.turns[starts]
+    volumes, sizes = sheets.total(sheets.turns * cone_volumes(corners)), sheets.total(areas_of(corners))
+    facing = np.sign(normals_of(corners[starts]) @ _FRAME[2]) * sheets.turns[starts]
     votes = np.bincount(origins, facing * (-1.0) ** crossings.sum(axis=1), sheets.count)
     # A closed sheet's volume tells its outside even where it passes through itself, which misleads a ray.
     depths = np.bincount(pairs[nested] // _MAX_SHELLS, minlength=sheets.count)
@@ -117,12 +114,8 @@ def _hits(probes: Array, corners: Array) -> tuple[Array, Array, Array]:
         through = (weights > 0).all(axis=1) | (weights < 0).all(axis=1)
         rays, met, weights = rays[through], met[through], weights[through]
         moments = (weights * z[through]).sum(axis=1)  # the distance along the ray, times twice the shadow's area
-        touching = np.abs(moments) <= 2 * _CONTACT * areas(corners[met])
+        touching = np.abs(moments) <= 2 * _CONTACT * areas_of(corners[met])
         ahead = touching | (moments * weights[:, 0] > 0)
         found.append((rays[ahead], met[ahead], touching[ahead]))
     rays, met, touching = map(np.concatenate, zip(*found, strict=True))
     return rays, met, touching
-
-
-def _normals(corners: Array) -> Array:
-    return np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])

@@ -15,6 +15,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import row_numbers
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import FACES
+from tcell_fem.geometry.triangles import SIDES
 from tcell_fem.meshing.partition import Sheeted, interface_faces
 from tcell_fem.meshing.validation import refuse_invalid
 
@@ -62,7 +63,7 @@ def remeshed(sheeted: Sheeted, sizes: Array, **options: float) -> Sheeted | None
 
 def _ridges(triangles: Array, sheets: Array) -> Array:
     """(edges, 2): where just two triangles meet, of different sheets."""
-    sides = triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+    sides = triangles[:, SIDES].reshape(-1, 2)
     first, edges = row_numbers(sides)
     mixed = np.bincount(edges, sheets.repeat(3) != sheets.repeat(3)[first][edges]) > 0
     return sides[first[mixed & (np.bincount(edges) == 2)]]

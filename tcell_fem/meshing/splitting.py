@@ -9,6 +9,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.listing import Block, MeshListing
 from tcell_fem.geometry.tetrahedron import EDGES, FACES
+from tcell_fem.geometry.triangles import SIDES as TRIANGLE_SIDES
 
 _SIDES = {  # triangles, then quadrilaterals
     "pyramid": ([[0, 1, 4], [1, 2, 4], [2, 3, 4], [3, 0, 4]], [[0, 1, 2, 3]]),
@@ -133,7 +134,7 @@ def _diagonals(points: Array, corners: Array, middles: Array, shape: str) -> Ite
 def _triangle_edges(block: Block) -> Array:
     """The edges of a block's triangular faces, which may lie against the quadrilateral of another cell."""
     triangles = np.array(_SIDES[block.kind][0] if block.kind in _SIDES else FACES, dtype=int).reshape(-1, 3)
-    return _key(block.nodes[:, triangles[:, [[0, 1], [1, 2], [2, 0]]]]).ravel()
+    return _key(block.nodes[:, triangles[:, TRIANGLE_SIDES]]).ravel()
 
 
 def _cones(listing: MeshListing, kind: str, nodes: Array, taken: Array) -> tuple[Array, Array]:

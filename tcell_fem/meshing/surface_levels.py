@@ -6,6 +6,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.listing import row_numbers
+from tcell_fem.geometry.triangles import SIDES, normals_of
 from tcell_fem.meshing.background import Samples
 from tcell_fem.meshing.partition import Facet
 from tcell_fem.meshing.sheets import components
@@ -23,8 +24,7 @@ class Triangles:
         import igl
 
         self.points, self.triangles = np.ascontiguousarray(points), np.ascontiguousarray(triangles, dtype=np.int64)
-        a, b, c = np.moveaxis(points[triangles], 1, 0)
-        self.areas, self._tree = np.cross(b - a, c - a) / 2, igl.AABB()
+        self.areas, self._tree = normals_of(points[triangles]) / 2, igl.AABB()
         self.normals = self.areas / (np.linalg.norm(self.areas, axis=1, keepdims=True) + 1e-300)
         self._tree.init(self.points, self.triangles)
 
@@ -96,12 +96,12 @@ class Solid(Triangles):
         return [Facet(each.height, each.distance) for each in facets], samples
 
     def creases(self) -> Array:
-        """(edges, 2)"""
+        """(edges, 2): those at which it turns by more than `CREASE`."""
         return self._sides[~self._smooth(CREASE)[2]]
 
     @property
     def _sides(self) -> Array:
-        return self.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2)
+        return self.triangles[:, SIDES].reshape(-1, 2)
 
     def _smooth(self, degrees: float) -> tuple[Array, Array, Array]:
         """For each side: its triangle, the first on the same edge, and whether they meet at less than this angle."""

@@ -11,7 +11,7 @@ from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.closed_surface import Surface
 from tcell_fem.meshing.delaunay import Wall
-from tcell_fem.meshing.measures import Measures, region_volumes
+from tcell_fem.meshing.measures import Measures, volume_errors
 from tcell_fem.meshing.partition import OUTSIDE, Claim
 from tcell_fem.meshing.sheets import Sheets
 from tcell_fem.meshing.surface_levels import Solid
@@ -49,10 +49,10 @@ def _meshed(regions: Mapping[str, Surface], walls: Mapping[str, Surface], size: 
             "check their order, and that all have the same unit and origin",
             f"geometry.surfaces.{empty[0]}",
         )
-    if not (volume := tissue.measures.volume) > TOUCHING * tissue.measures.area or domain.volume < 1e-4 * domain.area:
+    if not tissue.measures.volume > TOUCHING * tissue.measures.area or domain.volume < TOUCHING / 2 * domain.area:
         raise InputError("the surface encloses almost no volume; give the boundary of a solid")
     mesh = tissue_mesh(tissue, size and size / domain.scale)
-    if abs(change := sum(region_volumes(mesh).values()) / volume - 1) > MAX_ERROR:
+    if abs(change := volume_errors(mesh, tissue.measures.volumes)[0]) > MAX_ERROR:
         raise InputError(
             f"the meshed volume differs by {change:+.1%} from what it encloses; remove its very thin parts, or mesh "
             "its volume with another program"

@@ -10,7 +10,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.meshing.measures import GOOD, GOOD_PART, NOTABLE_IN_VOXELS, Measures, listed, region_volumes
+from tcell_fem.meshing.measures import GOOD, GOOD_PART, NOTABLE_IN_VOXELS, Measures, listed, volume_errors
 from tcell_fem.meshing.partition import OUTSIDE, Claim
 
 STEPS = 4  # of the secant method, each of which makes a mesh
@@ -80,9 +80,8 @@ class Swelling:
         )
 
     def _errors(self, mesh: TetMesh) -> dict[int, float]:
-        found = region_volumes(mesh)
-        errors = {tag: found.get(tag, 0) / volume - 1 for tag, volume in self.measures.volumes.items() if volume}
-        return {OUTSIDE: sum(found.values()) / self.measures.volume - 1} | errors
+        whole, regions = volume_errors(mesh, self.measures.volumes)
+        return {OUTSIDE: whole} | regions
 
 
 def _notable(tag: int) -> float:

@@ -1,25 +1,26 @@
 """What makes an imported mesh unusable, and what a user should know about one that is usable."""
 
-from itertools import combinations_with_replacement
-
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.geometry import lagrange
 from tcell_fem.geometry.inspection import cell_volumes, jacobians
 from tcell_fem.geometry.listing import position
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
 from tcell_fem.geometry.tetrahedron import FACES
+from tcell_fem.meshing.sheets import components
 
-_LATTICE = np.array([np.bincount(corners, minlength=4) / 3 for corners in combinations_with_replacement(range(4), 3)])
+_LATTICE = lagrange.lattice(3, 3) / 3  # where a quadratic cell's Jacobian, which is cubic, is tested
+_FLAT = 1e-7  # a mesh's least spread over its largest: single precision leaves a tilted plane about so thick
+_BEYOND = 1e-3  # of a boundary face's size: how far outside it another cell is looked for,
+_CANDIDATES = 16  # among so many of the nearest
 
 
 def refuse_flat(points: Array) -> None:
     spread = np.linalg.svd(points - points.mean(axis=0), compute_uv=False)
-    if len(spread) < 3 or spread[2] <= 1e-7 * spread[0]:
+    if len(spread) < 3 or spread[2] <= _FLAT * spread[0]:
         raise InputError("it is flat (2D), and has no volume; give a 3D mesh of tetrahedra, or a closed surface")
 
 
@@ -76,9 +77,7 @@ def connection_notes(mesh: TetMesh) -> list[str]:
 
 def _face_connected_parts(mesh: TetMesh) -> int:
     faces = mesh.cell_faces
-    links = (np.repeat(faces[:, 0], 3), faces[:, 1:].ravel())
-    graph = coo_array((np.ones(len(links[0]), dtype=bool), links), shape=(faces.max() + 1,) * 2)
-    return connected_components(graph, directed=False)[0]
+    return int(components(np.array([np.repeat(faces[:, 0], 3), faces[:, 1:].ravel()]), faces.max() + 1).max()) + 1
 
 
 def _touching(mesh: TetMesh) -> Array:
@@ -86,9 +85,9 @@ def _touching(mesh: TetMesh) -> Array:
     points = mesh.points - mesh.points.mean(axis=0)
     a, b, c = np.moveaxis(points[mesh.wall_triangles], 1, 0)
     normals = np.cross(b - a, c - a)
-    probes = (a + b + c) / 3 + 1e-3 * normals / np.sqrt(np.linalg.norm(normals, axis=1, keepdims=True))
+    probes = (a + b + c) / 3 + _BEYOND * normals / np.sqrt(np.linalg.norm(normals, axis=1, keepdims=True))
     centres = sum(points[corner] for corner in mesh.cells.T) / 4
-    nearest = KDTree(centres, balanced_tree=False).query(probes, k=range(1, min(16, len(mesh.cells)) + 1))[1]
+    nearest = KDTree(centres, balanced_tree=False).query(probes, k=range(1, min(_CANDIDATES, len(mesh.cells)) + 1))[1]
     covered = np.zeros(len(probes), dtype=bool)
     for cells in nearest.T:
         u, v, w = np.moveaxis((points[mesh.cells[cells]] - probes[:, None])[:, FACES], 2, 0)
