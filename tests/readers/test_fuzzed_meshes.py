@@ -99,10 +99,13 @@ def changed_array(fuzz, path):
 
 
 def gmsh_exports(fuzz):
+    """Each as a mesh, and as the tags of another."""
     paths = [export(Path(name), **options) for name, (options, _) in FORMATS.items()]
     paths += [export(Path("a.inp")), export(Path("mixed.msh"), cells="mixed", order=2, partitions=2)]
-    for path, data in changes(fuzz, 6, paths):
+    whole = export(Path("whole.msh"))
+    for path, data in changes(fuzz, 5, paths):
         try_mesh(fuzz, data, path)
+        try_mesh(fuzz, data, whole, **fuzz.choice([{"regions_from": path.name}, {"patches_from": path}]))
 
 
 def other_meshes(fuzz):

@@ -373,3 +373,10 @@ def test_a_signalling_nan_is_refused_without_a_warning(tmp_path):
 def test_a_file_that_names_another_by_too_long_a_name(tmp_path):
     with pytest.raises(InputError, match=r"a\.bdf"):
         from_text(tmp_path / "a.bdf", f"INCLUDE '{'b' * 5000}'\n" + TETRA)
+
+
+def test_a_binary_header_that_promises_more_than_any_memory(tmp_path):
+    path = saved(tmp_path / "a.meshb", PAIR, [("tetra", CELLS.astype(np.int64))])
+    path.write_bytes(path.read_bytes().replace(np.int64(len(PAIR)).tobytes(), np.int64(10**14).tobytes(), 1))
+    with pytest.raises(InputError, match="too short"):
+        read_mesh(path)

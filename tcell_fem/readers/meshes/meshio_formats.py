@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import math
 import re
 import warnings
 from contextlib import ExitStack, redirect_stderr, redirect_stdout, suppress
@@ -26,6 +27,7 @@ from tcell_fem.text import read_text
 _EXCLUDED = (".svg", ".wkt")  # meshio cannot read the one, and never returns from the other if it is damaged
 _LOOPING = {"ansys": "rb", "mdpa": "rb", "ply": "rb", "tecplot": "r", "permas": "r"}
 _BINARY = ("cgns", "h5m", "hmf", "medit")  # the others may be text
+_COMPRESSED = ("cgns", "h5m", "hmf", "vtu")  # in the others, every number takes at least a byte
 
 
 class _Finite(io.BufferedReader):
@@ -130,7 +132,12 @@ def _load(path: Path, form: str, content: bytes) -> Any:
             source = source if _LOOPING[form] == "rb" else io.TextIOWrapper(source, "utf-8", errors="replace")
         if form == "vtk":
             return read_legacy(path)
-        mesh = getattr(meshio, form).read(source)
+        try:
+            mesh = getattr(meshio, form).read(source)
+        except MemoryError as error:  # numpy's has the shape that was asked for
+            if form not in _COMPRESSED and math.prod(getattr(error, "shape", ())) > len(content):
+                raise Damaged("it is too short for an array that it promises") from None
+            raise
     meshio_checks.check_warnings(printed.getvalue())
     return mesh
 
