@@ -61,7 +61,7 @@ class Viewer:
     def point(self, panel, right=0.0, down=0.0):
         """What the pointer says there, if anything: the label, the value, the position, its unit, and the region."""
         place = self.place(panel, right, down)
-        self.page.mouse.move(1, 1)
+        self.page.mouse.move(*self.place(panel, -0.49, -0.49))  # beside the tissue
         self["pointer"].wait_for(state="hidden")
         self.frame.evaluate("() => { window.moved = false; onpointermove = () => { window.moved = true; }; }")
         self.page.mouse.move(*place)
@@ -77,7 +77,7 @@ class Viewer:
 def opened(browser, path, *, before="", framed=False, **options):
     """It fails on any error in the console, and any request for anything but the page."""
     page, faults = browser.new_page(viewport={"width": 1200, "height": 900}, **options), []
-    page.set_default_timeout(120_000)
+    page.set_default_timeout(60_000)
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
     page.on("pageerror", faults.append)
     own = path.as_uri(), "data:", "blob:"
