@@ -40,12 +40,8 @@ def exits(result: Result, ax: Axes | None = None) -> Axes:
     fluxes = {name: result.flux[f"exit_{name}"][1:] / unit.factor for name in shares}
     peaks = []
     for names, values, colour in _lines(fluxes, shares, patch_colours(result.fields.mesh)):
-        ax.plot(
-            times,
-            positive(values),
-            color=colour,
-            label=f"{_named(names)}: {share(sum(map(shares.__getitem__, names)))}",
-        )
+        total = sum(shares[name] for name in names)
+        ax.plot(times, positive(values), color=colour, label=f"{_named(names)}: {share(total)}")
         peaks.append(max(values[times >= ax.get_xlim()[0]].max(), 1e-290))
     ax.set(yscale="log", ylabel=f"probability flux ({unit.reciprocal})", title="Where cells leave")
     ax.set_ylim(min(min(peaks) / 10, max(peaks) / 10**_DECADES), 2 * max(peaks))

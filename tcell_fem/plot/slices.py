@@ -78,11 +78,18 @@ def chosen_plane(result: WithFields, normal: str | None = None, offset: float | 
         margin = 0.02 * (high - low)[axis]
         offset = np.clip(release[axis], low[axis] + margin, high[axis] - margin)
     elif offset is None:
-        heights, volumes = mesh.points[mesh.cells, axis].mean(axis=1), np.abs(signed_volumes(mesh.points, mesh.cells))
-        middle = np.average(heights, weights=volumes)
-        crossed = np.ptp(np.sign(mesh.points[mesh.cells, axis] - middle), axis=1).any()
-        offset = middle if crossed else heights[np.argmin(np.abs(heights - middle))]
+        offset = _middle(mesh, axis)
     return axis, float(offset)
+
+
+@lru_cache(maxsize=2)
+def _middle(mesh: FieldMesh, axis: int) -> float:
+    """The centroid's coordinate; or if that lies between two pieces, the nearest cell's."""
+    nodes, volumes = mesh.points[mesh.cells, axis], np.abs(signed_volumes(mesh.points, mesh.cells))
+    heights = nodes.mean(axis=1)
+    middle = np.average(heights, weights=volumes)
+    crossed = np.ptp(np.sign(nodes - middle), axis=1).any()
+    return float(middle if crossed else heights[np.argmin(np.abs(heights - middle))])
 
 
 def field_slice(
