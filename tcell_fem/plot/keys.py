@@ -7,11 +7,12 @@ from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, RA
 from tcell_fem.plot.style import Unit, short
 
 _OWNER = re.compile(r"(circulation\.sites\.[^.]+\.changes\.)?(arms\.[^.]+|circulation\.sites\.[^.]+|[^.]+)\.")
+_INDEX, _SIZE_IN_FIELD = re.compile(r"\d*"), re.compile(r"bandwidth|voxel(\.\d)?")
 _DIMENSIONS = {
     **dict.fromkeys(("binding", "unbinding", "cognate_unbinding", "forward", "backward"), RATE),
     **dict.fromkeys(("loss", "egress", "entry"), RATE),
-    **dict.fromkeys(("radius", "size", "semi_axes", "lengths", "release"), LENGTH),
-    **dict.fromkeys(("kappa", "patches"), PER_LENGTH),
+    **dict.fromkeys(("radius", "size", "semi_axes", "lengths", "voxel", "release"), LENGTH),
+    "kappa": PER_LENGTH,
     "diffusivity": DIFFUSIVITY,
     "residence": TIME,
 }
@@ -27,9 +28,14 @@ _USUAL = {  # each with its size in metres and seconds
 def dimension_of(key: str) -> Dimension:
     """Of a dotted key, which may end in an index, a region or a patch. An unknown one counts as a pure number."""
     name, _, part = _OWNER.sub("", key, count=1).partition(".")
-    if part == "bandwidth":
+    if name == "patches":
+        name, part = "kappa", part.partition(".")[2]
+    if _SIZE_IN_FIELD.fullmatch(part):
         return LENGTH
-    return RATIO if part == "background" else _DIMENSIONS.get(name, RATIO)
+    if _INDEX.fullmatch(part):
+        return _DIMENSIONS.get(name, RATIO)
+    of_the_field = part == "mean" or part.startswith("regions.")
+    return _DIMENSIONS.get(name, RATIO) if of_the_field and name != "release" else RATIO  # whose field is a weight
 
 
 def key_unit(key: str, units: Units) -> Unit:

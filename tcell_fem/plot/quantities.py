@@ -7,12 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from tcell_fem.analysis.fields import Fields, Probe
+from tcell_fem.analysis.fields import MEAN_TIME, Fields, Probe
 from tcell_fem.arrays import Array
 from tcell_fem.model import Study
 from tcell_fem.plot.style import log_ticks, time_unit
 
 DECADES = 6  # of a logarithmic scale
+_BULK, _OUTLIER = 0.99, 2  # a scale ends at this quantile of a mean time, if its peak is so many times higher
 
 
 class WithFields(Protocol):
@@ -54,7 +55,21 @@ def quantity(result: WithFields, name: str) -> Quantity:
 def sampled(fields: Fields, probe: Probe, name: str, snapshot: int | None) -> Array:
     """A field at the probe's points, for a picture."""
     values = fields.probed(name, probe, snapshot)
-    return values if name in fields.maps else without_ringing(values)
+    return without_ringing(values) if rings(fields, name) else values
+
+
+def rings(fields: Fields, name: str) -> bool:
+    """Whether it falls through many decades from the release, so that its tail is the mesh's ringing."""
+    return name not in fields.maps or name.startswith("gain_")
+
+
+def ceiling(name: str, values: Array) -> float:
+    """The most that a scale need show. A mean time is a ratio, which spikes where the mesh puts P* near zero."""
+    known = values[np.isfinite(values)]
+    if not name.startswith(MEAN_TIME) or not len(known):
+        return np.inf
+    bulk = float(np.quantile(known, _BULK))
+    return bulk if known.max() > _OUTLIER * bulk > 0 else np.inf
 
 
 def without_ringing(densities: Array) -> Array:
@@ -77,8 +92,9 @@ def scale(values: Array, *, log: bool) -> Normalize:
     return Normalize(0, 1.25 * top) if top - low < 1e-3 * top else Normalize(low, top)
 
 
-def add_colourbar(ax: Axes, image: ScalarMappable, label: str) -> None:
-    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.045, 1)), label=label)
+def add_colourbar(ax: Axes, image: ScalarMappable, label: str, *, exceeded: bool = False) -> None:
+    place = ax.inset_axes((1.03, 0, 0.045, 1))
+    bar = ax.figure.colorbar(image, cax=place, label=label, extend="max" if exceeded else "neither")
     if isinstance(image.norm, LogNorm):
         log_ticks(bar.ax.yaxis)
     else:

@@ -11,7 +11,7 @@ from tcell_fem.analysis.fields import FieldMesh, Probe
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import signed_volumes
-from tcell_fem.plot.quantities import WithFields, add_colourbar, quantity, sampled, scale
+from tcell_fem.plot.quantities import WithFields, add_colourbar, ceiling, quantity, sampled, scale
 from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, short
 from tcell_fem.plot.surfaces import surfaces_of
 
@@ -115,8 +115,10 @@ def field_slice(
     length = length_unit(units, np.ptp(section.extent.reshape(2, 2), axis=1).max())
 
     ax = axes(ax)
+    top = np.inf
     if not isinstance(norm, Normalize):
-        norm = scale(values, log=shown.log if norm is None else norm == "log")
+        top = ceiling(name, values)
+        norm = scale(np.minimum(values, top), log=shown.log if norm is None else norm == "log")
     image = ax.imshow(
         floored(values, norm),
         COLOURMAP,
@@ -134,7 +136,7 @@ def field_slice(
         title=shown.title + when,
     )
     ax.locator_params(nbins=4)
-    add_colourbar(ax, image, shown.label)
+    add_colourbar(ax, image, shown.label, exceeded=top < np.inf)
     return ax
 
 

@@ -56,6 +56,8 @@ def _physical(study: Study, key: str, value: Any) -> str:
     values = value if isinstance(value, list) else [value]
     if not values or not all(isinstance(entry, float) and math.isfinite(entry) for entry in values) or not any(values):
         return ""
+    if key.endswith("cells.release") and len(values) == 1:  # an even field, and not a point
+        return ""
     if key == "output.times":
         return _joined([duration(study.units, entry) for entry in values])
     unit = key_unit(key, study.units)

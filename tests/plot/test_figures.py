@@ -13,7 +13,9 @@ from tissues import SCRIPT, SIDES, TAG, block
 
 import tcell_fem
 from tcell_fem import plot
+from tcell_fem.plot.quantities import ceiling
 from tcell_fem.plot.saving import figures_of
+from tcell_fem.plot.study_table import listed
 
 pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 
@@ -112,6 +114,25 @@ def test_the_report_shows_the_study_as_it_was_written_also_when_it_is_redrawn(cl
     Path("again.toml").write_text(html.unescape(re.search("<pre>(.*)</pre>", page, re.S)[1]), encoding="utf-8")
     assert "0.00416666" not in re.sub("<script.*?</script>", "", page, flags=re.S)
     assert tcell_fem.load("again.toml") == tcell_fem.load("out/summary.json")
+
+
+def test_a_release_by_region_has_no_unit(tmp_path):
+    def physical(release):
+        return {
+            key: shown for key, _, shown in listed(block(tmp_path, cells__release=release)).rows if "release" in key
+        }
+
+    assert set(physical({"regions": {"_cortex": 1, SCRIPT: 2}}).values()) == set(physical(2).values()) == {""}
+    assert physical([5, -3, 0.25]) == {"cells.release": "5000, -3000, 250 µm"}
+
+
+def test_a_spike_in_a_mean_time_does_not_take_up_its_scale(tissue):
+    """As where P* rings about zero, in a follicle of a large node."""
+    name = "release_mean_time_cognate"
+    plain = plot.field_slice(tissue, name, ax=Figure().subplots()).images[0]
+    assert plain.colorbar.extend == "neither" and plain.norm.vmax == plain.get_array().max()
+    spiked = np.append(np.linspace(40, 50, 999), [5000, np.nan])
+    assert ceiling(name, spiked) == pytest.approx(49.9, abs=0.05) and ceiling("apc_cognate", spiked) == np.inf
 
 
 def test_a_sites_changes_and_values_by_region_are_remembered_as_written(tmp_path):

@@ -187,6 +187,18 @@ def test_an_open_end_is_an_arrow_and_has_no_estimate():
         ("circulation.sites.far.changes.geometry.radius", "1000 µm"),
         ("apc.cognate.bandwidth", "1000 µm"),
         ("kinetics.cognate_ratio", "1"),
+        ("cells.release.2", "1000 µm"),
+        ("cells.release.regions.follicle", "1"),
+        ("cells.release.mean", "1"),
+        ("cells.release.select.Volume", "1"),
+        ("cells.loss.mean", "20 per h"),
+        ("cells.loss.background", "1"),
+        ("cells.loss.select.Volume", "1"),
+        ("cells.loss.voxel", "1000 µm"),
+        ("geometry.voxel", "1000 µm"),
+        ("geometry.select.radius", "1"),
+        ("boundary.patches.bandwidth", "1 per mm"),
+        ("boundary.patches.hilum.bandwidth", "1000 µm"),
     ],
 )
 def test_keys_have_physical_units(key, one):

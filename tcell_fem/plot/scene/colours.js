@@ -19,7 +19,7 @@ function colourScale(frames, logarithmic, spikes) {
   const shade = value => (warp(Math.min(Math.max(value, low), top)) - warp(low)) / (warp(top) - warp(low));
   const values = logarithmic && top > 4 * low ? decadeTicks(low, top) : evenTicks(low, top);
   const text = value => top - low < 0.1 * top ? String(Number(value.toPrecision(6))) : short(value);
-  return { shade, ticks: { tickvals: values.map(shade), ticktext: values.map(text) } };
+  return { shade, top, ticks: { tickvals: values.map(shade), ticktext: values.map(text) } };
 }
 
 function decadeTicks(low, top) {

@@ -10,7 +10,7 @@ from tcell_fem.analysis.results import NodeFields, Result, percent
 from tcell_fem.model import Study
 from tcell_fem.plot.movie import MAX_FRAMES, PANELS
 from tcell_fem.plot.places import ways_out
-from tcell_fem.plot.quantities import quantity
+from tcell_fem.plot.quantities import ceiling, quantity, rings
 from tcell_fem.plot.scene.grid import Grid
 from tcell_fem.plot.scene.layers import layers
 from tcell_fem.plot.scene.packing import packed_field
@@ -85,6 +85,7 @@ class Scene:
                 "log": shown.log,
                 "map": name in fields.maps,
                 "continuous": self._continuous(name),
+                "error": self._error(name),
                 "grid": self.grid_of[name],
                 "frames": self.frames[name] if name in fields.maps else [self.frames[name][i] for i in kept],
             }
@@ -95,7 +96,9 @@ class Scene:
 
     def _frame(self, fields: Fields, name: str, snapshot: int | None) -> dict[str, Any]:
         values = fields.probed(name, self.grids[self.grid_of[name]].probe, snapshot)
-        return packed_field(values * self.quantities[name].factor, rings=snapshot is not None)
+        values = values * self.quantities[name].factor
+        frame = packed_field(values, rings=rings(fields, name))
+        return frame | {"usual": min(frame["usual"], ceiling(name, values))}
 
     def _continuous(self, name: str) -> bool:
         """Whether it is sure not to jump from one region to the next."""
@@ -104,6 +107,10 @@ class Scene:
             return True
         even = all(isinstance(arm.density, float) for arm in study.all_arms)
         return not study.cells.attraction and (even or name == "free")
+
+    def _error(self, name: str) -> str:
+        error = self.node.map_error.get(name)
+        return f"This map's largest estimated error is {percent(error)}." if error else ""
 
     def _time(self, snapshot: int) -> dict[str, Any]:
         time = self.node.fields.times[snapshot]
