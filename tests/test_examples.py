@@ -80,11 +80,11 @@ def test_a_hotspot_near_the_release_helps():
     assert 2 * series_chance(apc__cognate=mean_density) < result.outcomes["cognate"].probability < 0.25
 
 
-def test_kidney_and_its_picture(script, tmp_path):
-    activated, left = numbers("#% activate and #% exit", script("readme_picture.py", "--quick"))
-    assert (activated, left) == pytest.approx((20, 12), abs=1)
-    assert drawn(tmp_path / "kidney.png")
-    assert (EXAMPLES / "kidney.png").stat().st_size < 80_000
+def test_cells_leave_the_kidney_only_by_its_hilum():
+    result = tcell_fem.statistics(tcell_fem.load(EXAMPLES / "kidney.toml", {"solver.rtol": 0.05}))
+    activated, left = (result.outcomes[name].probability for name in ("cognate", "exit"))
+    assert (activated, left) == pytest.approx((0.20, 0.12), abs=0.01)
+    assert result.exit_by_patch["hilum"].probability == pytest.approx(left)
 
 
 def test_entry_site(script, tmp_path):
@@ -215,7 +215,8 @@ def test_attraction(script, tmp_path):
     assert drawn(tmp_path / "attraction.png")
 
 
-def test_slab(script, tmp_path):
+@pytest.fixture
+def slab_tables(tmp_path):
     """A cube with even APCs, whose vessels are at the far side from its medulla."""
     lattice = 50 + 100 * np.indices((5, 5, 5)).reshape(3, -1).T
     corners = 500 * np.indices((2, 2, 2)).reshape(3, -1).T
@@ -229,15 +230,26 @@ def test_slab(script, tmp_path):
         path = tmp_path / f"export_Statistics_{name}.csv"
         jitter = np.random.default_rng(0).uniform(-1, 1, positions.shape)
         np.savetxt(path, positions + jitter, delimiter=",", header="Position_X,Position_Y,Position_Z", comments="")
+    return tmp_path
+
+
+def test_slab(script, slab_tables, tmp_path):
     activated, left, enter_anywhere, leave_anywhere, left_anywhere = numbers(
         "#% activate, … and #% leave … anywhere, #% would … everywhere, #% would, and #% would leave",
-        script("slab.py", "--quick", "--data", tmp_path, "--bandwidth", "200 um"),
+        script("slab.py", "--quick", "--data", slab_tables, "--bandwidth", "200 um"),
     )
     even = series_chance(boundary__kappa=0, cells__egress="1 / (13.5 h)")
     assert leave_anywhere == pytest.approx(100 * even, abs=0.2)
     assert activated > enter_anywhere > leave_anywhere
     assert 0 < left < left_anywhere
     assert drawn(tmp_path / "slab.png")
+
+
+def test_the_readmes_picture(script, slab_tables, tmp_path):
+    (activated,) = numbers("#% activate", script("readme_picture.py", "--quick", "--data", slab_tables))
+    assert 0 < activated < 100 * series_chance(boundary__kappa=0)
+    assert drawn(tmp_path / "real_tissue.png")
+    assert (EXAMPLES / "real_tissue.png").stat().st_size < 80_000
 
 
 def test_slab_says_what_is_missing(script, tmp_path):
