@@ -52,6 +52,21 @@ CALLS = {
     "plot.residence": "result ax",
     "reference.first_of": "study searchers outcome",
     "reference.out_of_reach": "study",
+    "Study.as_written": "self",
+    "Fields.by_region": "self name snapshot",
+    "plot.regions": "result ax",
+    "plot.exits": "result ax",
+    "plot.view": "result",
+    "plot.save_figures": "result folder format",
+    "plot.fitted": "fit ax quantity conditions",
+    "plot.residuals": "fit ax quantity conditions",
+    "plot.likelihood_profile": "fit key ax",
+    "plot.distribution": "result ax statistic outcome",
+    "plot.sobol": "result ax statistic outcome",
+    "plot.flux_band": "result ax",
+    "reference.Moments": "probability mean_time std_time",
+    "reference.SiteMoments": "share visits mean_stay",
+    "reference.SeriesStatistics": "outcomes terms sites",
 }
 ATTRIBUTES = {
     "Study": "units kinetics apc arms cells geometry boundary solver output",
@@ -86,6 +101,18 @@ FLAGS = {
     "report": "--json",
     "fit": "--data --free --out --sheet --seed --set --json",
     "uncertainty": "--range --samples --out --jobs --scheduler --seed --set --json",
+}
+CLOSED_FORMS = {
+    "multistage_probability": "stages binding forward backward cognate_ratio loss",
+    "two_stage_mean_time": "binding forward backward cognate_ratio loss",
+    "contact_time": "stages forward backward",
+    "critical_backward": "binding cognate_ratio loss",
+    "proofreading_probabilities": "stages binding forward cognate_unbinding cognate_ratio loss",
+    "proofreading_mean_times": "stages binding forward cognate_unbinding cognate_ratio loss",
+    "specificity": "stages forward cognate_unbinding cognate_ratio",
+    "best_forward": "stages binding cognate_unbinding loss",
+    "best_stages": "binding forward cognate_unbinding loss",
+    "central_transform": "activation decay diffusivity kappa radius",
 }
 
 
@@ -133,6 +160,9 @@ def test_flags(name):
         ("Study", "circulation"),
         ("Cells", "attraction egress"),
         ("Statistics", "sites"),
+        ("Result", "written"),
+        ("Geometry", "regions_from patches_from voxel select sheet surfaces walls"),
+        ("Geometry", "image labels channel series frame threshold"),
     ],
 )
 def test_later_keys_and_attributes(name, added):
@@ -141,6 +171,41 @@ def test_later_keys_and_attributes(name, added):
         [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else kind.model_fields
     )
     assert set(added.split()) <= set(present)
+
+
+@pytest.mark.parametrize("module", ["plot", "reference"])
+def test_every_plot_and_reference_is_pinned_and_documented(module):
+    names = {f"{module}.{name}" for name in getattr(tcell_fem, module).__all__}
+    assert names - set(CALLS) <= {"reference.closed_forms"}
+    assert all(public(name).__doc__ for name in names)
+
+
+@pytest.mark.parametrize("name", CLOSED_FORMS)
+def test_arguments_of_the_closed_forms(name):
+    promised, function = CLOSED_FORMS[name].split(), getattr(public("reference.closed_forms"), name)
+    assert list(inspect.signature(function).parameters)[: len(promised)] == promised
+
+
+def test_later_arguments_and_flags():
+    assert list(inspect.signature(public("reference.series_density")).parameters)[3] == "site"
+    options = typer.main.get_command(app).commands["report"].params
+    assert {"--format", "--out"} <= {flag for option in options for flag in option.opts}
+
+
+@pytest.mark.parametrize(
+    ("key", "field"),
+    [
+        ("apc.cognate", {"cells": "a.csv", "unit": "um", "bandwidth": 0.1, "mean": 2, "columns": ["a", "b", "c"]}),
+        ("apc.cognate", {"cells": "a.xlsx", "voxel": [1, 1, 2], "bandwidth": 1, "select": {"a": "b"}, "sheet": "DC"}),
+        ("cells.egress", {"image": "a.tif", "channel": 1, "series": 1, "frame": 1, "background": 5, "mean": 2}),
+        ("cells.attraction", {"image": "a.tif", "voxel": [1, 1, 2]}),
+        ("cells.release", {"patch": "hilum"}),
+    ],
+)
+def test_keys_of_fields(key, field):
+    table, name = key.split(".")
+    study = tcell_fem.load(FORMAT_1 / "study.toml", {"geometry": {"shape": "box", "lengths": [1, 1, 1]}, key: field})
+    assert set(field) <= set(study.to_dict()[table][name])
 
 
 def paths(document, prefix=""):
@@ -198,3 +263,38 @@ def test_a_sweep_of_format_1_resumes_only_while_its_included_file_gives_the_same
     for _ in range(2):
         assert cli(*command, "--json").json["rows"] == 4
         assert (tmp_path / "sweep.csv").read_text().startswith(before)
+
+
+def test_a_circulation_of_format_1_opens_whole_and_is_redrawn(cli, tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "circulation", tmp_path / "body")
+    result, stored = tcell_fem.load_result(folder), json.loads((folder / "summary.json").read_text())
+    assert paths(stored) <= paths(result.to_dict()) and result.to_dict()["sites"] == stored["sites"]
+    assert list(result.study.nodes) == ["node", "other"] and result.written["cells"]["loss"] == "2 / day"
+    assert result.fields.by_region("free", 0) == pytest.approx({"paracortex": 0.07421604, "medulla": 0.05789423})
+    nodes = result, result.copies["other"]
+    assert [node.fields.at("free", [0.1, 0.2, 0.3], 0) for node in nodes] == pytest.approx([0.12793047, 0.02180931])
+    assert cli("report", "body").code == 0
+    assert files(folder) >= {"fields-other.xdmf", "residence.png", "places.png", "maps.png", "report.html"}
+    view = tcell_fem.plot.view(result)
+    view.save("view.html")
+    assert "patch hilum" in view.html and (tmp_path / "view.html").read_text("utf-8") == view.html
+
+
+def test_samples_of_format_1_resume_and_fill_their_folder(cli, tmp_path):
+    folder = shutil.copytree(FORMAT_1 / "uncertainty", tmp_path / "spread")
+    ranges = ["--range", "kinetics.forward=0.05:0.5:log", "--range", "cells.loss=1/day:4/day"]
+    assert cli("uncertainty", FORMAT_1 / "study.toml", *ranges, "--samples", 512, "--out", folder).code == 0
+    assert (folder / "samples.csv").read_text().startswith((FORMAT_1 / "uncertainty/samples.csv").read_text())
+    assert files(folder) >= {"uncertainty.json", "statistics.csv", "sobol.csv", "band.csv"}
+    assert files(folder) >= {"uncertainty.html", "distributions.png", "sobol.png", "band.png"}
+
+
+def test_the_files_of_a_fit(tmp_path):
+    data = {"time": [20, 40, 80], "cumulative_cognate": [0.015, 0.021, 0.023], "sd": [0.002] * 3}
+    tcell_fem.fit(tcell_fem.load(FORMAT_1 / "study.toml"), data, ["kinetics.cognate_ratio"], out=tmp_path / "fit")
+    assert files(tmp_path / "fit") >= {"fit.json", "fitted.toml", "estimates.csv"}
+    assert files(tmp_path / "fit") >= {"fit.html", "fit.png", "residuals.png", "profiles.png"}
+
+
+def files(folder):
+    return {path.name for path in folder.iterdir()}

@@ -33,6 +33,8 @@ log = logging.getLogger("tcell_fem")
 def read_ranges(study: Study, ranges: Mapping[str, Sequence[Any]]) -> list[Range]:
     if not isinstance(ranges, Mapping) or not 0 < len(ranges) <= MAX_RANGES:
         raise InputError(f'give from 1 to {MAX_RANGES} ranges, such as {{"kinetics.forward": (1, 4, "log")}}')
+    if taken := {"ranges", "samples", "warnings"}.intersection(study.activations):
+        raise InputError(f"{taken.pop()!r} is taken by a key of uncertainty.json; choose another name", "arms")
     found = []
     for key, given in ranges.items():
         if not is_list(given) or len(given) < 2 or list(given[2:]) not in ([], ["log"]):

@@ -129,3 +129,9 @@ def test_a_large_3d_sweep_is_split_evenly_for_workers():
 def test_refusals(ranges, message):
     with pytest.raises(InputError, match=message):
         tcell_fem.uncertainty(study(), ranges)
+
+
+def test_an_arm_may_not_take_a_key_of_the_json():
+    case = study(kinetics=None, arms=study().all_arms, arms__cognate__name="samples")
+    with pytest.raises(InputError, match=r"'samples' is taken by a key of uncertainty\.json"):
+        tcell_fem.uncertainty(case, {"cells.loss": (0.1, 1)})
