@@ -63,7 +63,7 @@ def backdrop(image: Image, name: str, mesh: TetMesh, cuts: Sequence[Section], un
     to_space = np.vstack([image.affine[:3] / units.metres, image.affine[3]])
     corners = np.array(list(product(*((-0.5, n - 0.5) for n in image.values.shape[::-1]), [1]))) @ to_space[:3].T
     low, high, reach = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0), _REACH * mesh.extent.max()
-    low, high = view(np.clip(corners.min(axis=0), low - reach, low), np.clip(corners.max(axis=0), high, high + reach))
+    low, high = framed(np.clip(corners.min(axis=0), low - reach, low), np.clip(corners.max(axis=0), high, high + reach))
     planes = [_nearest(image.values, to_space, pixel_centres(c.normal, c.offset, low, high, PIXELS)) for c in cuts]
 
     unit = length_unit(units, image.voxel.min() / units.metres)
@@ -80,7 +80,7 @@ def backdrop(image: Image, name: str, mesh: TetMesh, cuts: Sequence[Section], un
     return Backdrop(f"{title}; black is {short(black)} and white {short(white)}", low, high, greys, tinted=False)
 
 
-def view(low: Array, high: Array) -> tuple[Array, Array]:
+def framed(low: Array, high: Array) -> tuple[Array, Array]:
     """A box with a margin, and with room for the axes of a section across its thin side."""
     sides = high - low
     margin = np.maximum(_MARGIN * sides.max(), (_NARROWEST * sides.max() - sides) / 2)

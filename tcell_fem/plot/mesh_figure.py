@@ -15,7 +15,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.geometry.tags import Tags, patches_of, regions_of
 from tcell_fem.model import Geometry, ImageField, Units
-from tcell_fem.plot.backdrop import Backdrop, backdrops, view
+from tcell_fem.plot.backdrop import Backdrop, backdrops, framed
 from tcell_fem.plot.layout import WIDTH, rendered
 from tcell_fem.plot.mesh_sections import Section, sections
 from tcell_fem.plot.style import TAG_COLOURS, Unit, drawing, label, length_unit
@@ -43,17 +43,17 @@ def mesh_figure(
     """The picture, and what a user should know about the images in it."""
     rows, notes = backdrops(mesh, cuts := sections(mesh), geometry, stains, units)
     with drawing():
-        return rendered(composed(mesh, cuts, rows, units)), notes
+        return rendered(sections_figure(mesh, cuts, rows, units)), notes
 
 
-def composed(mesh: TetMesh, cuts: Sequence[Section], rows: Sequence[Backdrop], units: Units) -> Figure:
+def sections_figure(mesh: TetMesh, cuts: Sequence[Section], rows: Sequence[Backdrop], units: Units) -> Figure:
     """The sections of a row share one scale, and the legend lies below them all."""
     bounds = mesh.nodes.min(axis=0), mesh.nodes.max(axis=0)
     unit, walls = length_unit(units, mesh.extent.max()), patches_of(mesh)
     regions = _Key(regions_of(mesh))
     patches = _Key(walls._replace(present=tuple(t for t in walls.present if t != UNTAGGED)), len(regions.tags.present))
     if not rows or (regions.tags.present[1:] and not rows[0].tinted):
-        rows = [Backdrop(f"{len(mesh.cells):,} tetrahedra", *view(*bounds)), *rows]
+        rows = [Backdrop(f"{len(mesh.cells):,} tetrahedra", *framed(*bounds)), *rows]
     entries = [*_entries(regions), *_entries(patches)]
     if any(row.greys for row in rows):
         entries.append(Patch(facecolor="white", edgecolor="0.8", hatch="////", label="beyond the image"))

@@ -42,7 +42,9 @@ def test_a_stain_gets_a_row_or_a_warning(cli, monkeypatch):
     monkeypatch.setattr(mesh_sections, "PIXELS", 40)
     monkeypatch.setattr(backdrop, "PIXELS", 40)
     rows = []
-    monkeypatch.setattr(mesh_figure, "composed", lambda *given: rows.extend(given[2]) or mesh_figure.Figure((1, 1)))
+    monkeypatch.setattr(
+        mesh_figure, "sections_figure", lambda *given: rows.extend(given[2]) or mesh_figure.Figure((1, 1))
+    )
     tifffile.imwrite("dc.tif", np.arange(125, dtype="uint8").reshape(5, 5, 5), metadata=None)
     stain = '{ image = "dc.tif", voxel = [0.5, 0.5, 0.25] }'
     fields = f"apc.cognate={stain}", f"apc.noncognate={stain}", 'cells.loss={ image = "dc.tif" }'

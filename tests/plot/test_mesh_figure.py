@@ -10,7 +10,7 @@ from tcell_fem.meshing import shapes
 from tcell_fem.model import Units
 from tcell_fem.plot import backdrop, mesh_sections
 from tcell_fem.plot.layout import rendered
-from tcell_fem.plot.mesh_figure import composed
+from tcell_fem.plot.mesh_figure import sections_figure
 from tcell_fem.plot.mesh_sections import sections
 from tcell_fem.plot.slices import pixel_centres
 from tcell_fem.readers.images.image_file import Image
@@ -66,7 +66,7 @@ def test_voxels_lie_where_a_turned_and_mirrored_affine_puts_them():
 def test_many_regions_with_any_names_leave_the_sections_clear_and_to_scale():
     names = {"$\\bad{$": 1, "_hidden": 2, "two\nlines": 3} | {f"{'long ' * 30}{tag}": tag for tag in range(4, 99)}
     mesh = replace(BOX, regions=1 + np.arange(len(BOX.cells)), region_names=names)
-    figure = composed(mesh, sections(mesh), [], Units())
+    figure = sections_figure(mesh, sections(mesh), [], Units())
     rendered(figure)
     (legend,) = figure.legends
     assert {"region _hidden", "and 368 more", "patch zmax"} < {text.get_text() for text in legend.texts}
