@@ -79,7 +79,7 @@ def opened(browser, path, *, before="", framed=False, **options):
     page, faults = browser.new_page(viewport={"width": 1200, "height": 900}, **options), []
     page.set_default_timeout(60_000)
     page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-    page.on("pageerror", faults.append)
+    page.on("pageerror", lambda error: faults.append(error))
     own = path.as_uri(), "data:", "blob:"
     page.on("request", lambda request: request.url.startswith(own) or faults.append(request.url))
     page.add_init_script(before)
@@ -160,11 +160,16 @@ def test_the_colour_under_the_pointer_is_its_value_in_both_panels_after_a_turn_a
         view.page.mouse.move(x, y)
         view.page.mouse.down()
         view.page.mouse.move(x + 90, y + 20, steps=3)
+        view.page.mouse.move(x + 90, view["space"].bounding_box()["y"] - 5)  # it ends outside the picture
         view.page.mouse.up()
+        view.page.mouse.move(x, y)
         view.page.mouse.wheel(0, -150)
         view.page.wait_for_timeout(300)
+        after = view.point("space", 0.12, 0.03)[2]
+        assert np.linalg.norm(after - before) > 0.1
+        compare("space", float)
         view.set(scale="log")
-        assert np.linalg.norm(view.point("space", 0.12, 0.03)[2] - before) > 0.1
+        assert view.point("space", 0.12, 0.03)[2].tolist() == after.tolist()
         compare("space", math.log)
 
 

@@ -124,20 +124,21 @@ class Viewer {
     this.drawn = { section, field, frame, values };
     part("when").textContent = time?.text ?? "any time";
     part("where").textContent = `${section.offset.toFixed(grid.decimals)} ${node.unit}`;
-    part("note").textContent = this.note(section, time?.misplaced ?? field.error, frame.top > scale.top);
+    part("note").textContent = this.note(section, frame, scale, time?.misplaced ?? field.error);
     this.point(...this.pointer ?? []);
     await this.flat.draw(section, pixels, scale.ticks, field.label, shown);
     await this.space?.draw(section, pixels, shown);
   }
 
-  note({ node, grid }, error, exceeded) {
+  note({ node, grid }, frame, scale, error) {
     const spacing = [...new Set(grid.spacing.map(short))];
     return [
       `The colours join points that are ${(spacing.length > 1 ? grid.spacing.map(short) : spacing).join(" × ")} ${node.unit} apart,`,
       "and miss what is finer; grey has no value. The pointer reads the nearest point.",
       grid.regions ? "" : "A radial study has only the average over each sphere about the centre.",
       node.times.length < node.saved ? `${node.times.length} of the ${node.saved} snapshots are here.` : "",
-      exceeded ? "A few values are above the scale, and take its top colour." : "",
+      scale.shade(frame.noise) > 0.01 ? `Values under ${short(frame.noise)} are within the mesh's ringing, and take the bottom colour.` : "",
+      frame.top > scale.top ? "A few values are above the scale, and take its top colour." : "",
       error,
     ].join(" ");
   }

@@ -6,10 +6,11 @@ const FONT = { family: "system-ui, sans-serif", size: 12, color: "#1c1c1c" };
 const STRIDE = 3;  // pixels to a vertex of the section in space
 const NEARBY = [0, 1, -1, 2, -2].flatMap((up, _, steps) => steps.map(right => [up, right])).sort((a, b) => Math.hypot(...a) - Math.hypot(...b));
 const FIELD_OF_VIEW = Math.PI / 4;  // plotly's, from the bottom of a scene to its top
+const THIN = 12;  // a flat section that is so many times longer than it is wide is stretched
 const XYZ = ["x", "y", "z"];
 
 const byAxis = entry => Object.fromEntries(XYZ.map((name, axis) => [name, entry(axis)]));
-const axisTitle = (node, axis) => ({ text: `${XYZ[axis]} (${node.unit})` });
+const axisTitle = (node, axis, stretch = 1) => ({ text: `${XYZ[axis]} (${node.unit})${stretch > 1 ? `, stretched ×${stretch}` : ""}` });
 
 function hasWebGL() {
   return Boolean(document.createElement("canvas").getContext("webgl"));
@@ -48,13 +49,15 @@ class FlatPanel extends Panel {
       const line = halo ? { color: "white", width: width + 2 } : { color: colour, width };  // to stand out from any shade
       return { type: "scatter", mode: "lines", x: along(0), y: along(1), line, showlegend: false };
     }));
-    const margin = 0.02 * Math.max(x.at(-1) - x[0], y.at(-1) - y[0]);
-    const [xaxis, yaxis] = section.across.map(axis => ({
-      title: axisTitle(node, axis), range: [node.low[axis] - margin, node.high[axis] + margin],
+    const sides = section.across.map(axis => node.high[axis] - node.low[axis]), longest = Math.max(...sides);
+    const stretch = sides.map(side => longest > THIN * side ? Math.round(longest / side / 4) : 1);
+    const [xaxis, yaxis] = section.across.map((axis, d) => ({
+      title: axisTitle(node, axis, stretch[d]),
+      range: [node.low[axis] - 0.02 * longest / stretch[d], node.high[axis] + 0.02 * longest / stretch[d]],
       constrain: "domain", showgrid: false, zeroline: false, ticks: "outside", exponentformat: "none",
     }));
     const layout = {
-      xaxis, yaxis: { ...yaxis, scaleanchor: "x" }, font: FONT, margin: { l: 65, r: 105, t: 30, b: 50 },
+      xaxis, yaxis: { ...yaxis, scaleanchor: "x", scaleratio: stretch[1] / stretch[0] }, font: FONT, margin: { l: 65, r: 105, t: 30, b: 50 },
       hovermode: false, uirevision: true,  // a zoom stays
     };
     await Plotly.react(this.element, [{ ...tissue, z: this.tissue }, field, ...outlines], layout, config("zoom2d", "pan2d", "resetScale2d"));
@@ -72,8 +75,7 @@ class FlatPanel extends Panel {
 // The surfaces, with the section among them.
 class SpacePanel extends Panel {
   async draw(section, pixels, shown) {
-    const { node } = section, first = !this.element.layout;
-    if (node !== this.section?.node) this.frame(node);
+    const { node } = section, camera = node === this.section?.node ? this.camera : this.frame(node);
     this.section = section;
     const along = strokes(section, number => shown[number], end => section.inSpace(...end));
     const outline = { type: "scatter3d", mode: "lines", ...byAxis(along), line: { color: "#333", width: 2 } };
@@ -84,22 +86,23 @@ class SpacePanel extends Panel {
     }]);
     const scene = {
       ...Object.fromEntries(axes), aspectmode: "manual", aspectratio: byAxis(axis => this.sides[axis]),
-      camera: structuredClone(this.camera), hovermode: false,
+      camera, hovermode: false,
     };
     const layout = { scene, font: FONT, margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false };
     await Plotly.react(this.element, traces, layout, config("pan3d", "tableRotation"));
-    if (first) this.element.on("plotly_relayout", changed => { this.camera = changed["scene.camera"] ?? this.camera; });
   }
 
-  // What depends only on the node: its box, its surfaces, and an eye that faces its usual section.
+  // As it is now. Plotly's events lag a step behind a zoom, and miss a drag that ends outside the picture.
+  get camera() {
+    return this.element._fullLayout?.scene._scene?.getCamera();
+  }
+
+  // Make what depends only on the node, which is its box and its surfaces. Give a camera that faces its usual section.
   frame(node) {
     const longest = Math.max(...XYZ.map((_, axis) => node.high[axis] - node.low[axis]));
     this.size = 1.04 * longest;
     this.ranges = XYZ.map((_, axis) => [node.low[axis] - 0.02 * longest, node.high[axis] + 0.02 * longest]);
     this.sides = this.ranges.map(([low, high]) => (high - low) / this.size);
-    const eye = [[0.8, -0.45, 0.42], [0.45, -0.8, 0.42], [0.38, -0.65, 0.66]][node.normal];
-    const distance = 0.45 + 1.05 * Math.hypot(...this.sides);
-    this.camera = { eye: byAxis(axis => distance * eye[axis]), center: { x: 0, y: 0, z: -0.1 }, up: { x: 0, y: 0, z: 1 } };
     this.surfaces = node.layers.map(({ colour, opacity }, number) => {
       const corners = node.surfaces.triangles.filter(triangle => triangle.layer === number).map(each => each.corners);
       const used = [...new Set(corners.flat())], numbers = new Map(used.map((corner, place) => [corner, place]));
@@ -108,6 +111,9 @@ class SpacePanel extends Panel {
       const lighting = { ambient: 0.6, diffuse: 0.6, specular: 0.05, fresnel: 0 };
       return { type: "mesh3d", ...points, i, j, k, color: colour, opacity, lighting, visible: used.length > 0 };
     });
+    const eye = [[0.8, -0.45, 0.42], [0.45, -0.8, 0.42], [0.38, -0.65, 0.66]][node.normal];
+    const distance = 0.45 + 1.05 * Math.hypot(...this.sides);
+    return { eye: byAxis(axis => distance * eye[axis]), center: { x: 0, y: 0, z: -0.1 }, up: { x: 0, y: 0, z: 1 } };
   }
 
   // The section as a mesh, with a vertex at every few pixels. One that is just off the tissue moves onto its edge.
@@ -133,7 +139,9 @@ class SpacePanel extends Panel {
 
   // Where the ray through the pointer meets the section's plane. Plotly's own pointer would stop at the wall.
   placeUnder(event) {
-    const [eye, centre, up] = ["eye", "center", "up"].map(name => XYZ.map(axis => this.camera[name][axis]));
+    const { camera } = this;
+    if (!camera) return null;
+    const [eye, centre, up] = ["eye", "center", "up"].map(name => XYZ.map(axis => camera[name][axis]));
     const unit = vector => vector.map(part => part / Math.hypot(...vector));
     const cross = (a, b) => [0, 1, 2].map(i => a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3]);
     const ahead = unit(centre.map((part, axis) => part - eye[axis])), right = unit(cross(ahead, up)), above = cross(right, ahead);
