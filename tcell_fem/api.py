@@ -17,6 +17,7 @@ from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.ensembles.sweep import Grid, Sweep
 from tcell_fem.errors import InputError
 from tcell_fem.io import result_folder, xdmf
+from tcell_fem.io.own_pictures import is_ours
 from tcell_fem.io.sweep_table import SweepTable
 from tcell_fem.meshing.build import build_mesh, size_warnings
 from tcell_fem.model import Geometry, ImageField, Study, Units
@@ -174,8 +175,6 @@ def _sections_name(beside: Path) -> Path:
 
 def _free_name(picture: Path) -> Path:
     """This name, or if a file of the user's has it, the same with a number."""
-    from tcell_fem.plot.layout import is_ours
-
     names = (picture.with_stem(f"{picture.stem}-{copy}") if copy > 1 else picture for copy in count(1))
     with writing_to(picture):
         return next(name for name in names if not name.exists() or is_ours(name))

@@ -53,6 +53,7 @@ CALLS = {
     "reference.first_of": "study searchers outcome",
     "reference.out_of_reach": "study",
     "Study.as_written": "self",
+    "Sweep.in_hours": "self column",
     "Fields.by_region": "self name snapshot",
     "plot.regions": "result ax",
     "plot.exits": "result ax",
@@ -160,7 +161,6 @@ def test_flags(name):
         ("Study", "circulation"),
         ("Cells", "attraction egress"),
         ("Statistics", "sites"),
-        ("Result", "written"),
         ("Geometry", "regions_from patches_from voxel select sheet surfaces walls"),
         ("Geometry", "image labels channel series frame threshold"),
     ],
@@ -269,7 +269,7 @@ def test_a_circulation_of_format_1_opens_whole_and_is_redrawn(cli, tmp_path):
     folder = shutil.copytree(FORMAT_1 / "circulation", tmp_path / "body")
     result, stored = tcell_fem.load_result(folder), json.loads((folder / "summary.json").read_text())
     assert paths(stored) <= paths(result.to_dict()) and result.to_dict()["sites"] == stored["sites"]
-    assert list(result.study.nodes) == ["node", "other"] and result.written["cells"]["loss"] == "2 / day"
+    assert list(result.study.nodes) == ["node", "other"] and result.study.as_written()["cells"]["loss"] == "2 / day"
     assert result.fields.by_region("free", 0) == pytest.approx({"paracortex": 0.07421604, "medulla": 0.05789423})
     nodes = result, result.copies["other"]
     assert [node.fields.at("free", [0.1, 0.2, 0.3], 0) for node in nodes] == pytest.approx([0.12793047, 0.02180931])

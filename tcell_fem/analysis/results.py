@@ -215,7 +215,6 @@ class Result(Statistics):
     flux_error: Mapping[str, float | None] = field(default_factory=dict)  # by column: the largest, over its peak
     map_error: Mapping[str, float] = field(default_factory=dict)  # by release map: the largest relative one
     copies: Mapping[str, NodeFields] = field(default_factory=dict)  # the same for each copy of the node, by its site
-    written: Mapping[str, Any] = field(default_factory=dict)  # `study.as_written()`, which a saved study forgets
 
     def to_dict(self) -> dict[str, Any]:
         copies = {
@@ -232,8 +231,8 @@ class Result(Statistics):
                 "snapshots": [asdict(snapshot) for snapshot in self.snapshots],
                 "flux_error": dict(self.flux_error),
                 "map_error": dict(self.map_error),
+                "written": self.study.as_written(),
             }
-            | ({"written": dict(self.written)} if self.written else {})
         )
 
     def tables(self) -> list[list[list[str]]]:

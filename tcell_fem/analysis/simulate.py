@@ -92,7 +92,6 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         flux_error=trial.flux_error,
         map_error=own.map_error,
         copies=copies,
-        written=study.as_written(),
     )
 
 

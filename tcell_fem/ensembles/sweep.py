@@ -16,8 +16,9 @@ from tcell_fem.ensembles.batch import Row
 from tcell_fem.ensembles.design import Design
 from tcell_fem.ensembles.scalars import keeps_matrices
 from tcell_fem.errors import InputError
-from tcell_fem.model import Study
+from tcell_fem.model import Study, Units
 from tcell_fem.model.section import suggestion
+from tcell_fem.model.study import with_changes
 from tcell_fem.solvers.moments import Moments
 
 MAX_POINTS = 1_000_000
@@ -108,6 +109,21 @@ class Sweep(Tabulated):
     def failures(self) -> int:
         return sum(map(bool, self.columns["error"]))
 
+    @property
+    def unit_keys(self) -> list[str]:
+        """The varied keys that give each row units of its own."""
+        return [key for key in self.axes if key.partition(".")[0] == "units"]
+
+    def in_hours(self, column: str) -> Array:
+        """A column of times."""
+        times, keys = np.array(self[column], dtype=float), self.unit_keys
+        if not keys:
+            return times * self.study.units.hours
+        for place in np.flatnonzero(np.isfinite(times)):
+            changes = {key: _plain(self.columns[key][place]) for key in keys}
+            times[place] *= Units(**with_changes({"units": self.study.units}, changes)["units"] or {}).hours
+        return times
+
     @classmethod
     def of(cls, grid: Grid, rows: Iterable[Row]) -> "Sweep":
         rows = sorted(rows, key=lambda row: row.place)
@@ -125,9 +141,8 @@ class Sweep(Tabulated):
         if len(places) < len(self):
             rows.insert(PRINTED_ROWS, ["…"] * len(names))
         count = f"{len(self):,} points" + f", of which {self.failures:,} failed" * bool(self.failures)
-        return [[names, *rows]], [
-            f"{count}; `columns` has all their results. Times are in units of {self.study.units.time}."
-        ]
+        unit = "each row's own units.time" if self.unit_keys else f"units of {self.study.units.time}"
+        return [[names, *rows]], [f"{count}; `columns` has all their results. Times are in {unit}."]
 
 
 def _printed(value: Any) -> str:

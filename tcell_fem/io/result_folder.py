@@ -31,7 +31,8 @@ from tcell_fem.analysis.results import (
 )
 from tcell_fem.errors import InputError, StudyWarning
 from tcell_fem.io import xdmf
-from tcell_fem.io.study_file import MAX_SUMMARY_BYTES
+from tcell_fem.io.own_pictures import is_ours
+from tcell_fem.io.study_file import MAX_SUMMARY_BYTES, saved_tables
 from tcell_fem.model import Study
 from tcell_fem.model.fields import restored
 from tcell_fem.text import read_text
@@ -48,6 +49,7 @@ PICTURES = (
     "evolution.gif",
     "report.html",
 )
+_ONCE_FREE = ("residence.png", "places.png")  # release 1.0.0 left these names to its users
 FILES = (SUMMARY, FLUX, xdmf.HEAVY, xdmf.LIGHT, *PICTURES)
 SENSITIVITY_FILES = ("sensitivity.json", "sensitivity.png", "maps.png", xdmf.HEAVY, xdmf.LIGHT)
 # What file managers leave in any folder that they show, and what a killed write leaves.
@@ -101,7 +103,7 @@ def load_result(folder: str | Path) -> Result:
     atomic.restore(folder.resolve())
     summary = _summary(folder)
     try:
-        study = Study(**restored(summary["study"]))
+        study = Study(**restored(saved_tables(summary)))
         header, *rows = csv.reader(read_text(folder / FLUX, max_bytes=4 * 10**9).splitlines())
         stepping, sites = summary["stepping"], summary.get("sites", {})
         own, *copies = (_node_fields(folder, summary, place, *node) for place, node in enumerate(study.nodes.items()))
@@ -124,7 +126,6 @@ def load_result(folder: str | Path) -> Result:
             map_error=own.map_error,
             sites={name: SiteStatistics(**row | {"error": SiteNumbers(**row["error"])}) for name, row in sites.items()},
             copies=dict(zip(list(study.nodes)[1:], copies, strict=True)),
-            written=summary.get("written", {}),
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
         raise InputError(f"the result in {folder} is damaged or incomplete ({error}); run its study again") from None
@@ -168,6 +169,11 @@ def _files_of_copies(folder: Path) -> list[str]:
         return []
 
 
+def is_users(picture: Path) -> bool:
+    """Whether a file that has the name of one of a report's pictures is the user's own."""
+    return picture.name in _ONCE_FREE and picture.exists() and not is_ours(picture)
+
+
 def check_replaceable(folder: Path, files: tuple[str, ...], in_place: bool = False) -> None:
     """It may hold only these files, or none. They are replaced with the whole folder, or else `in_place`."""
     if not folder.exists():
@@ -180,7 +186,7 @@ def check_replaceable(folder: Path, files: tuple[str, ...], in_place: bool = Fal
         )
     entries = sorted(entry for entry in folder.iterdir() if not (_LITTER.fullmatch(entry.name) and entry.is_file()))
     ours = {*files, *_files_of_copies(folder)}
-    others = [entry.name for entry in entries if entry.name not in ours or not entry.is_file()]
+    others = [entry.name for entry in entries if entry.name not in ours or not entry.is_file() or is_users(entry)]
     if entries and not others and not (folder / files[0]).exists():
         others = [entry.name for entry in entries]
     if entries and not others and files == FILES:

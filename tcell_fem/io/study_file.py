@@ -4,11 +4,13 @@ import json
 import re
 import tomllib
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from tcell_fem.errors import InputError
 from tcell_fem.model import Study
+from tcell_fem.model.fields import restored
 from tcell_fem.model.study import with_changes
 from tcell_fem.text import read_text
 
@@ -27,6 +29,15 @@ def load(path: str | Path, changes: Mapping[str, Any] | None = None) -> Study:
         return Study(**anchored(with_changes(tables, changes or {}), path.parent))
     except InputError as error:
         raise error.within(path) from None
+
+
+def saved_tables(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """A summary's study as it was written, unless it has only the bare numbers, or those have been edited since."""
+    bare = dict(summary["study"])
+    with suppress(InputError, LookupError, TypeError):
+        if Study(**restored(summary["written"])).to_dict() == bare:
+            return dict(summary["written"])
+    return bare
 
 
 def parse_value(text: str) -> Any:
@@ -76,7 +87,7 @@ def _from_toml(path: Path) -> dict[str, Any]:
 
 def _from_summary(path: Path) -> dict[str, Any]:
     try:
-        return dict(json.loads(read_text(path, max_bytes=MAX_SUMMARY_BYTES))["study"])
+        return saved_tables(json.loads(read_text(path, max_bytes=MAX_SUMMARY_BYTES)))
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, RecursionError):

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from io import BytesIO
-from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -10,12 +9,12 @@ from matplotlib.figure import Figure
 from PIL import Image
 from PIL.PngImagePlugin import PngInfo
 
+from tcell_fem.io.own_pictures import MARK
 from tcell_fem.plot.style import drawing
 
 WIDTH = 11.4  # inches
 FORMATS = ("pdf", "svg", "png")
-_PRINT_DPI = 300  # of the pixels within a PDF or an SVG
-_MARK = "tcell-fem"
+_PRINT_DPI = 300  # of a PNG, and of the pixels within a PDF or an SVG
 
 
 @drawing()
@@ -42,10 +41,15 @@ def composed(
 
 
 @drawing()
-def rendered(figure: Figure, format: str = "png") -> bytes:
-    if format != "png":
-        figure.savefig(buffer := BytesIO(), format=format, dpi=_PRINT_DPI, metadata={"Creator": _MARK})
-        return buffer.getvalue()
+def printed(figure: Figure, format: str) -> bytes:
+    """For a paper."""
+    figure.savefig(buffer := BytesIO(), format=format, dpi=_PRINT_DPI, metadata={"Creator": MARK})
+    return buffer.getvalue()
+
+
+@drawing()
+def rendered(figure: Figure) -> bytes:
+    """As a PNG for the screen."""
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return encoded(Image.frombuffer("RGBA", canvas.get_width_height(), bytes(canvas.buffer_rgba())).convert("RGB"))
@@ -53,15 +57,6 @@ def rendered(figure: Figure, format: str = "png") -> bytes:
 
 def encoded(image: Image.Image) -> bytes:
     buffer, info = BytesIO(), PngInfo()
-    info.add_text("Software", _MARK)
+    info.add_text("Software", MARK)
     image.save(buffer, "PNG", compress_level=3, pnginfo=info)
     return buffer.getvalue()
-
-
-def is_ours(path: Path) -> bool:
-    """Whether a file is one of these PNG pictures, and so may be drawn over."""
-    try:
-        with Image.open(path) as image:
-            return image.info.get("Software") == _MARK
-    except OSError:
-        return False

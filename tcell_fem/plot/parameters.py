@@ -10,7 +10,6 @@ from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.sweep import Sweep
-from tcell_fem.model import Units
 from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, TIME, has_unit
 from tcell_fem.plot.keys import dimension_of
 from tcell_fem.plot.style import BLUE, ORANGE, axes, label, legend, literal, log_ticks, shaded, short, spread
@@ -30,14 +29,17 @@ def sensitivity(result: Sensitivity | Result, ax: Axes | None = None, *, outcome
     outcome = outcome or result.study.focus
     rows = ranked((result.sensitivity if isinstance(result, Result) else result.elasticities)[outcome])[:_MOST_BARS]
     ax, places = axes(ax), np.arange(len(rows))
+    if not rows:
+        ax.set(title=f"Nothing activates by {label(outcome)}, so it has no sensitivities", xticks=[], yticks=[])
+        return ax
     ax.barh(places - 0.2, [row[1] for row in rows], 0.38, color=ORANGE, label="probability P*")
     ax.barh(places + 0.2, [row[2] for row in rows], 0.38, color=BLUE, label="mean time τ*")
     ax.axvline(0, color="black", lw=0.8)
-    ax.set_yticks(places, [literal(re.sub(r"^circulation\.sites\.|changes\.", "", row[0])[-40:]) for row in rows])
+    ax.set_yticks(places, [literal(_brief(row[0])[-40:]) for row in rows])
     ax.set(
         ylim=(len(rows) - 0.4, -0.6),
         xlabel="% change for 1% more of the parameter",
-        title=f"What moves {outcome} activation",
+        title=f"What moves {label(outcome)} activation",
     )
     legend(ax)
     return ax
@@ -49,10 +51,10 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     keys, ax = list(table.axes), axes(ax)
     along = max(keys, key=lambda key: len(table.axes[key]))
     timed = column.endswith(("_time", ".mean_stay"))
-    values = table[column] * (table.study.units.hours if timed else 1)
+    values = table.in_hours(column) if timed else table[column]
     lines = np.moveaxis(values.reshape([len(table.axes[key]) for key in keys]), keys.index(along), -1)
 
-    settings, unit = _settings(table.axes[along], _unit(along, table.study.units))
+    settings, unit = _settings(table.axes[along], _unit(table, along))
     numeric = all(isinstance(value, int | float) and np.isfinite(value) for value in settings)
     x = np.array(settings, dtype=float) if numeric else np.arange(len(settings))
     order, others = np.argsort(x), [key for key in keys if key != along]
@@ -60,9 +62,7 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
     shown = spread(count, _MOST_LINES)
     for line, shade in shaded(shown):
         index = np.unravel_index(line, lines.shape[:-1])
-        setting = ", ".join(
-            f"{key.split('.')[-1]} = {_text(table.axes[key][i])}" for key, i in zip(others, index, strict=True)
-        )
+        setting = ", ".join(_text(table.axes[key][i]) for key, i in zip(others, index, strict=True))
         style = {"marker": "o" if len(x) < 30 else "", "ls": "-" if numeric else "", "ms": 4}
         ax.plot(x[order], lines[index][order], color=shade, label=label(setting), **style)  # type: ignore[arg-type]
     if not numeric:
@@ -75,16 +75,18 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
         log_ticks(ax.yaxis)
     ax.set(xlabel=literal(along + unit * numeric), ylabel=column + " (h)" * timed)
     if others:
-        legend(ax, title=f"{len(shown)} of {count} curves" if count > len(shown) else None)
+        heading = [label(_brief(key)) + literal(_unit(table, key)) for key in others]
+        legend(ax, title=",\n".join(heading) + f"\n({len(shown)} of {count} curves)" * (count > len(shown)))
     return ax
 
 
 def _settings(values: list[Any], bare_unit: str) -> tuple[list[Any], str]:
     """Quantities in one unit, such as "2 / day" and "3 / day", become numbers."""
     parts = [re.fullmatch(r"(\d+\.?\d*(?:e[-+]?\d+)?) ?(.*)", v) for v in values if isinstance(v, str) and has_unit(v)]
-    numbers, units = [float(part[1]) for part in parts if part], {part[2] for part in parts if part}
+    numbers = [float(part[1]) for part in parts if part]
+    units = {re.sub("^/", "per ", re.sub(" ?/ ?", "/", part[2])) for part in parts if part}
     if len(numbers) == len(values) and len(units) == 1:
-        return numbers, f" ({re.sub('^/ ?', 'per ', units.pop())})"
+        return numbers, f" ({units.pop()})"
     return values, bare_unit
 
 
@@ -92,9 +94,16 @@ def _spans_decades(values: Array) -> bool:
     return bool(len(values) and values.min() > 0 and values.max() > 50 * values.min())
 
 
-def _unit(key: str, units: Units) -> str:
+def _brief(key: str) -> str:
+    return re.sub(r"^circulation\.sites\.|changes\.", "", key)
+
+
+def _unit(table: Sweep, key: str) -> str:
+    """Of its bare numbers, if it has any."""
     unit = _UNITS.get(dimension_of(key))
-    return f" ({unit.format(units)})" if unit else ""
+    if not unit or all(isinstance(value, str) and has_unit(value) for value in table.axes[key]):
+        return ""
+    return " (in each row's units)" if table.unit_keys else f" ({unit.format(table.study.units)})"
 
 
 def _text(value: object) -> str:

@@ -13,6 +13,7 @@ from tcell_fem.model import Study
 from tcell_fem.plot.style import log_ticks, time_unit
 
 DECADES = 6  # of a logarithmic scale
+MOST_HIDDEN = 0.01  # of the cells, that a picture may leave out for ringing
 _BULK, _OUTLIER = 0.99, 2  # a scale ends at this quantile of a mean time, if its peak is so many times higher
 
 
@@ -55,7 +56,7 @@ def quantity(result: WithFields, name: str) -> Quantity:
 def sampled(fields: Fields, probe: Probe, name: str, snapshot: int | None) -> Array:
     """A field at the probe's points, for a picture."""
     values = fields.probed(name, probe, snapshot)
-    return without_ringing(values) if rings(fields, name) else values
+    return np.where(values < ringing(values), 0.0, values) if rings(fields, name) else values
 
 
 def rings(fields: Fields, name: str) -> bool:
@@ -72,9 +73,20 @@ def ceiling(name: str, values: Array) -> float:
     return bulk if known.max() > _OUTLIER * bulk > 0 else np.inf
 
 
-def without_ringing(densities: Array) -> Array:
-    """What is no larger than twice the deepest dip under zero shows as zero."""
-    return np.where(densities < -2 * np.nanmin(densities, initial=0.0), 0.0, densities)
+def deepest_dip(densities: Array) -> float:
+    return -float(np.nanmin(densities, initial=0.0))
+
+
+def ringing(densities: Array) -> float:
+    """The level below which evenly sampled densities are taken for ringing: twice the deepest dip under zero.
+
+    Ringing adds about as many cells as its dips lack. A level that would hide far more hides real ones, and is cut.
+    """
+    level = 2 * deepest_dip(densities)
+    faint = np.sort(densities[(densities > 0) & (densities < level)])
+    allowed = max(-2 * densities[densities < 0].sum(), MOST_HIDDEN * densities[densities > 0].sum())
+    hidden = np.searchsorted(faint.cumsum(), allowed, side="right")
+    return float(faint[hidden]) if hidden < len(faint) else level
 
 
 def scale(values: Array, *, log: bool) -> Normalize:

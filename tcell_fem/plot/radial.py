@@ -12,13 +12,12 @@ from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.shells import Shells, shells_of
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.plot.quantities import add_colourbar, quantity, scale, without_ringing
+from tcell_fem.plot.quantities import MOST_HIDDEN, add_colourbar, deepest_dip, quantity, scale
 from tcell_fem.plot.slices import floored
 from tcell_fem.plot.style import COLOURMAP, axes, duration, legend, length_unit, log_ticks, shaded, spread, time_unit
 
 _SHELLS, _CURVES = 100, 7
 _ROUND = 0.8  # of the ball about it, which an ellipsoid fills if its axes differ by a tenth
-_MOST_HIDDEN = 0.01  # of a snapshot's cells
 _MADE: WeakKeyDictionary[Fields, dict[str, Shells]] = WeakKeyDictionary()  # weakly, so that their file can close
 
 
@@ -104,10 +103,10 @@ def _density_profile(shells: Shells, density: Array) -> Array:
     hide many cells may be hiding real ones, and then the profile is shown as it is.
     """
     average = shells.average(density)
-    profile = without_ringing(average)
+    profile = np.where(average < 2 * deepest_dip(average), 0.0, average)
     bump = np.cumsum(~(profile > 0))
     held = np.bincount(bump, np.nan_to_num(profile * shells.volumes))[bump]
     lacking = -(shells.integrals @ np.minimum(density, 0)).sum()
     profile = np.where(held < min(lacking, held.max()), 0 * profile, profile)
     hidden = np.nansum((average - profile) * shells.volumes)
-    return profile if hidden <= _MOST_HIDDEN * np.nansum(average * shells.volumes) else average
+    return profile if hidden <= MOST_HIDDEN * np.nansum(average * shells.volumes) else average

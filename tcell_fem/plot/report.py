@@ -6,7 +6,9 @@ from pathlib import Path
 from matplotlib.figure import Figure
 
 from tcell_fem.analysis.results import Result
+from tcell_fem.analysis.statistics import announce
 from tcell_fem.atomic import replacing
+from tcell_fem.io.result_folder import is_users
 from tcell_fem.plot import figures
 from tcell_fem.plot.layout import encoded, rendered
 from tcell_fem.plot.movie import Movie, write_gif
@@ -39,7 +41,10 @@ def write_pictures(result: Result, folder: Path, *, report: bool = True, delegat
         with replacing(folder / "report.html") as scratch:
             scratch.write_text(_page(result, pictures, stills, scenes), encoding="utf-8")
     for name, picture in pictures.items():
-        with replacing(folder / f"{name}.png") as scratch:
+        if is_users(path := folder / f"{name}.png"):
+            announce((f"{path} was not drawn by tcell-fem, and is kept; the new figure is only in report.html",))
+            continue
+        with replacing(path) as scratch:
             scratch.write_bytes(picture)
 
 
@@ -64,7 +69,7 @@ def _page(result: Result, pictures: Pictures, stills: dict[int, bytes], scenes: 
         volume=result.mesh.volume * (result.study.units.metres * 1e3) ** 3,
         pictures=pictures,
         frames=[(result.fields.times[i], stills[i], misplaced(result, i)) for i in map(snapshots.__getitem__, kept)],
-        study=listed(result.study, result.written),
+        study=listed(result.study),
         view=place,
         unseen=1 + len(result.copies) - len(scenes),
     )

@@ -13,7 +13,7 @@ from tcell_fem.ensembles.sweep import Sweep
 from tcell_fem.errors import InputError
 from tcell_fem.plot import figures
 from tcell_fem.plot.fit_page import fit_figures
-from tcell_fem.plot.layout import FORMATS, rendered
+from tcell_fem.plot.layout import FORMATS, printed
 from tcell_fem.plot.places import Census
 from tcell_fem.plot.playback import play
 from tcell_fem.plot.uncertainty_page import uncertainty_figures
@@ -28,7 +28,7 @@ def save_figures(result: Drawable, folder: str | Path, format: str = "pdf") -> l
     """
     if (suffix := str(format).lower().removeprefix(".")) not in FORMATS:
         raise InputError(f"cannot save figures as {format!r}; choose from {', '.join(FORMATS)}")
-    drawn = {name: rendered(figure, suffix) for name, figure in figures_of(result).items()}
+    drawn = {name: printed(figure, suffix) for name, figure in figures_of(result).items()}
     with writing_to(folder := Path(folder)):
         sets = ([folder / f"{name}{f'-{copy}' * (copy > 1)}.{suffix}" for name in drawn] for copy in count(1))
         paths = next(paths for paths in sets if not any(path.exists() for path in paths))

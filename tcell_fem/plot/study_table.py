@@ -20,9 +20,8 @@ class Listed(NamedTuple):
     toml: str
 
 
-def listed(study: Study, written: Mapping[str, Any] | None = None) -> Listed:
-    """`written` is the study's `as_written`, if that was saved."""
-    written, files = written or study.as_written(), {str(path) for path in study.files}
+def listed(study: Study) -> Listed:
+    written, files = study.as_written(), {str(path) for path in study.files}
     bare, rows = dict(_flattened(study.to_dict())), []
     for key, value in _flattened(written):
         name = PurePath(value).name if isinstance(value, str) and value in files else None

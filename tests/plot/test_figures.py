@@ -1,7 +1,9 @@
 """Figures that suit the geometry, their legends, their files for a paper, and the study as it was written."""
 
 import html
+import json
 import re
+import shutil
 import xml.etree.ElementTree as ET
 from pathlib import Path
 
@@ -9,11 +11,12 @@ import numpy as np
 import pytest
 from helpers import ROOT, study
 from matplotlib.figure import Figure
+from PIL import Image
 from tissues import SCRIPT, SIDES, TAG, block
 
 import tcell_fem
 from tcell_fem import plot
-from tcell_fem.plot.quantities import ceiling
+from tcell_fem.plot.quantities import ceiling, ringing
 from tcell_fem.plot.saving import figures_of
 from tcell_fem.plot.study_table import listed
 
@@ -99,6 +102,8 @@ def test_figures_for_a_paper_are_vectors_with_their_text_and_replace_nothing(tis
     assert first.read_bytes().startswith(b"%PDF") and b"/Subtype /Image" not in first.read_bytes()
     first.write_text("edited")
     assert plot.save_figures(swept, "paper") == [Path("paper/sweep-2.pdf")] and first.read_text() == "edited"
+    with Image.open(plot.save_figures(swept, "paper", "png")[0]) as picture:
+        assert picture.info["dpi"] == pytest.approx((300, 300), abs=0.01) and picture.width > 3000
     refused = cli("report", "out", "--format", "eps")
     assert refused.code == 2 and "pdf, svg" in refused.err
 
@@ -114,6 +119,56 @@ def test_the_report_shows_the_study_as_it_was_written_also_when_it_is_redrawn(cl
     Path("again.toml").write_text(html.unescape(re.search("<pre>(.*)</pre>", page, re.S)[1]), encoding="utf-8")
     assert "0.00416666" not in re.sub("<script.*?</script>", "", page, flags=re.S)
     assert tcell_fem.load("again.toml") == tcell_fem.load("out/summary.json")
+
+
+def test_a_saved_study_keeps_its_physical_values_when_its_units_change(cli):
+    assert cli("run", "radial.toml", "--out", "out", "--no-report", "--set", "cells.loss=3 / day").code == 0
+    minutes = {"units.time": "1 min"}
+    loaded = tcell_fem.load("out/summary.json", minutes), tcell_fem.load_result("out").study.replace(minutes)
+    assert [each.cells.loss for each in loaded] == pytest.approx([3 / 1440] * 2)
+    assert loaded[0].as_written()["cells"]["loss"] == "3 / day"
+
+    summary = json.loads(Path("out/summary.json").read_text())
+    summary["study"]["cells"]["loss"] = 0.5
+    Path("edited.json").write_text(json.dumps(summary))
+    assert tcell_fem.load("edited.json").cells.loss == 0.5
+
+
+@pytest.mark.parametrize("name", ["places.png", "residence.png"])
+def test_a_users_picture_in_an_older_folder_is_kept(cli, name):
+    mine = shutil.copytree(ROOT / "tests/fixtures/format1/box", Path("out")) / name
+    Image.new("RGB", (2, 2)).save(mine)
+    before = mine.read_bytes()
+    redrawn, refused = cli("report", "out"), cli("run", "radial.toml", "--out", "out")
+    assert redrawn.code == 0 and f"{name} was not drawn by tcell-fem" in redrawn.err
+    assert refused.code == 2 and name in refused.err and mine.read_bytes() == before
+
+
+def test_a_sweep_over_the_unit_of_time_is_drawn_in_hours():
+    case, units = study(cells__loss="2 / day"), ["1 min", "10 min"]
+    table = tcell_fem.sweep(case, {"units.time": [*units, "1 kg"]})
+    alone = [tcell_fem.statistics(case.replace({"units.time": unit})).outcomes["cognate"].mean_time for unit in units]
+    ax = plot.sweep(table, "cognate.mean_time", Figure().subplots())
+    assert ax.lines[0].get_ydata()[:2] == pytest.approx([alone[0] / 60, alone[1] / 6], rel=1e-4)
+    assert "each row's own" in repr(table)
+
+
+def test_a_sweeps_legend_names_its_keys_and_their_units():
+    sites = [{"name": name, "entry": 1, "residence": 5} for name in ("spleen", "liver")]
+    vary = {"cells.loss": ["1/day", "2 / day", "4 /day"]}
+    vary |= {"circulation.sites.spleen.entry": ["1/h"], "circulation.sites.liver.entry": [2, 3]}
+    ax = plot.sweep(tcell_fem.sweep(study(circulation={"entry": 1, "sites": sites}), vary), ax=Figure().subplots())
+    assert (ax.lines[0].get_xdata().tolist(), ax.get_xlabel()) == ([1, 2, 4], "cells.loss (per day)")
+    assert ax.get_legend().get_title().get_text() == "spleen.entry,\nliver.entry (per 3 min)"
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["1/h, 2", "1/h, 3"]
+
+
+def test_ringing_is_hidden_but_not_a_faint_tail_that_holds_many_cells():
+    peak, waves = np.full(10, 100.0), 0.9 * np.cos(np.arange(1000))
+    assert ringing(np.concatenate([peak, waves])) == pytest.approx(1.8, rel=1e-3)
+    tail = np.linspace(0, 1, 1000)
+    level = ringing(np.concatenate([peak, tail, [-1.0]]))
+    assert tail[tail < level].sum() == pytest.approx(0.01 * (1000 + 500), rel=0.02)
 
 
 def test_a_release_by_region_has_no_unit(tmp_path):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from tcell_fem.arrays import Array
+from tcell_fem.plot.quantities import ringing
 
 STEP = 8e-4  # of the logarithm, so that a value is kept to 0.04% of itself
 _DECADES = 11  # below the largest value, which is what 15 bits then hold
@@ -25,11 +26,11 @@ def packed(array: Array | bytes, strategy: int = zlib.Z_DEFAULT_STRATEGY) -> str
 def packed_field(values: Array, *, rings: bool) -> dict[str, Any]:
     """Signed logarithms in 16 bits, whose second differences are small and so deflate well.
 
-    If the field `rings`, what is no larger than twice its deepest dip is `noise`, as in the other pictures.
+    If the field `rings`, what is below the level of that is `noise`, as in the other pictures.
     """
     known = np.isfinite(values)
     values = np.where(known, values, 0.0)
-    sizes, noise = np.abs(values), -2 * values.min(initial=0.0) * rings
+    sizes, noise = np.abs(values), ringing(values) if rings else 0.0
     largest = sizes.max(initial=0.0) or 1.0
     kept = sizes > largest * 10.0**-_DECADES
     least = sizes.min(initial=largest, where=kept)
