@@ -75,7 +75,7 @@ def sweep(table: Sweep, column: str | None = None, ax: Axes | None = None) -> Ax
         log_ticks(ax.yaxis)
     ax.set(xlabel=literal(along + unit * numeric), ylabel=column + " (h)" * timed)
     if others:
-        heading = [label(_brief(key)) + literal(_unit(table, key)) for key in others]
+        heading = [label(_brief(key)) + literal(_unit(table, key)).replace(" (", "\n(", 1) for key in others]
         legend(ax, title=",\n".join(heading) + f"\n({len(shown)} of {count} curves)" * (count > len(shown)))
     return ax
 

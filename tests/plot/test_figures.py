@@ -159,7 +159,7 @@ def test_a_sweeps_legend_names_its_keys_and_their_units():
     vary |= {"circulation.sites.spleen.entry": ["1/h"], "circulation.sites.liver.entry": [2, 3]}
     ax = plot.sweep(tcell_fem.sweep(study(circulation={"entry": 1, "sites": sites}), vary), ax=Figure().subplots())
     assert (ax.lines[0].get_xdata().tolist(), ax.get_xlabel()) == ([1, 2, 4], "cells.loss (per day)")
-    assert ax.get_legend().get_title().get_text() == "spleen.entry,\nliver.entry (per 3 min)"
+    assert ax.get_legend().get_title().get_text() == "spleen.entry,\nliver.entry\n(per 3 min)"
     assert [text.get_text() for text in ax.get_legend().get_texts()] == ["1/h, 2", "1/h, 3"]
 
 

@@ -57,7 +57,7 @@ class FlatPanel extends Panel {
       constrain: "domain", showgrid: false, zeroline: false, ticks: "outside", exponentformat: "none",
     }));
     const layout = {
-      xaxis, yaxis: { ...yaxis, scaleanchor: "x", scaleratio: stretch[1] / stretch[0] }, font: FONT, margin: { l: 65, r: 105, t: 30, b: 50 },
+      xaxis, yaxis: { ...yaxis, scaleanchor: "x", scaleratio: stretch[1] / stretch[0] }, font: FONT, margin: { l: 80, r: 105, t: 30, b: 50 },
       hovermode: false, uirevision: true,  // a zoom stays
     };
     await Plotly.react(this.element, [{ ...tissue, z: this.tissue }, field, ...outlines], layout, config("zoom2d", "pan2d", "resetScale2d"));
