@@ -61,7 +61,7 @@ class Viewer:
     def point(self, panel, right=0.0, down=0.0):
         """What the pointer says there, if anything: the label, the value, the position, its unit, and the region."""
         place = self.place(panel, right, down)
-        self.page.mouse.move(*self.place(panel, -0.49, -0.49))  # beside the tissue
+        self.page.mouse.move(*self.place(panel, 0, -0.51))  # above the panel
         self["pointer"].wait_for(state="hidden")
         self.frame.evaluate("() => { window.moved = false; onpointermove = () => { window.moved = true; }; }")
         self.page.mouse.move(*place)
@@ -159,11 +159,11 @@ def test_the_colour_under_the_pointer_is_its_value_in_both_panels_after_a_turn_a
         x, y = view.place("space", 0, 0)
         view.page.mouse.move(x, y)
         view.page.mouse.down()
-        view.page.mouse.move(x + 90, y + 20, steps=3)
-        view.page.mouse.move(x + 90, view["space"].bounding_box()["y"] - 5)  # it ends outside the picture
+        view.page.mouse.move(x + 120, y, steps=3)
+        view.page.mouse.move(*view.place("flat", -0.45, 0.03), steps=2)  # it ends outside the picture
         view.page.mouse.up()
         view.page.mouse.move(x, y)
-        view.page.mouse.wheel(0, -150)
+        view.page.mouse.wheel(0, -15)  # plotly multiplies it by the time since its last frame, which may be long
         view.page.wait_for_timeout(300)
         after = view.point("space", 0.12, 0.03)[2]
         assert np.linalg.norm(after - before) > 0.1
