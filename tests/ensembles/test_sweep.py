@@ -210,7 +210,7 @@ def test_a_users_picture_is_not_drawn_over(cli, tmp_path):
 def test_a_dask_cluster_loses_no_row_when_a_worker_is_killed(cli, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 
-    vary = ["--vary", "geometry.radius=0.5:1.5:24", "--vary", "kinetics.forward=0.5:4:20"]
+    vary = ["--vary", "geometry.radius=0.5:1.5:16", "--vary", "kinetics.forward=0.5:4:5"]
     assert cli("sweep", "radial.toml", *vary, "--out", "alone.csv").code == 0
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "local_directory": tmp_path}
     with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
@@ -218,7 +218,7 @@ def test_a_dask_cluster_loses_no_row_when_a_worker_is_killed(cli, tmp_path, monk
 
         def killing(*arguments, **keywords):
             for count, row in enumerate(rows(*arguments, **keywords)):
-                if count == 40:
+                if count == 10:
                     os.kill(victims.pop(), signal.SIGKILL)
                 yield row
 

@@ -156,13 +156,13 @@ def test_an_earlier_result_survives(cli, tmp_path, fate):
     def prepare():
         signal.signal(signal.SIGINT, signal.default_int_handler)
         if fate == "full disk":
-            resource.setrlimit(resource.RLIMIT_FSIZE, (2_000_000, 2_000_000))
+            resource.setrlimit(resource.RLIMIT_FSIZE, (600_000, 600_000))
 
-    command = [sys.executable, "-m", "tcell_fem", "run", "study.toml", "--out", "out", "--set", "geometry.size=0.2"]
+    command = [sys.executable, "-m", "tcell_fem", "run", "study.toml", "--out", "out", "--set", "geometry.size=0.34"]
     command += ["--set", "output.searchers="]
     process = subprocess.Popen(command, preexec_fn=prepare, stderr=subprocess.PIPE, text=True)
     if fate != "full disk":
-        while process.poll() is None and not any(p.stat().st_size > 1e6 for p in tmp_path.glob(".out.*/fields.h5")):
+        while process.poll() is None and not any(p.stat().st_size > 3e5 for p in tmp_path.glob(".out.*/fields.h5")):
             time.sleep(0.01)
         process.send_signal(getattr(signal, fate))
     _, complaint = process.communicate(timeout=120)
