@@ -53,8 +53,8 @@ def test_every_key_and_public_name_is_in_the_manual():
 
 def test_the_readmes_first_command_prints_what_it_says(cli):
     readme = PAGES["README.md"].read_text("utf-8")
-    study = re.search(r"bin/tcell-fem run (\S+)", readme)[1]  # .ci/run runs the command itself
-    cognate = cli("stats", ROOT / study, "--json").json["outcomes"]["cognate"]
+    _, study, *options = shlex.split(re.search(r"bin/tcell-fem (run .*)", readme)[1])
+    cognate = cli("run", ROOT / study, *options, "--json").json["outcomes"]["cognate"]
     assert f"P\\* = {cognate['probability']:.4f} and τ\\* = {cognate['mean_time'] / 20:.1f} h" in readme
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import EDGES, FACE_EDGES, FACES, SLOPES, shape_slopes
+from tcell_fem.geometry.triangles import normals_of
 
 REGULAR = 0.9  # a larger exponent makes no difference that matters
 LEAST_CONTRAST, MOST_CONTRAST = 1.3, 1e8  # of the diffusivities around an edge
@@ -45,8 +46,7 @@ def exponents(mesh: TetMesh, diffusivity: Array, absorbing: tuple[int, ...]) -> 
 
 def _angles(mesh: TetMesh, cells: Array, sides: Array) -> Array:
     """The dihedral angle of each cell between two of its faces. A curved one's is taken at the middle of their edge."""
-    a, b, c = np.moveaxis(mesh.points[mesh.cells[cells[..., None, None], FACES[sides]]], -2, 0)
-    normals, curved = np.cross(b - a, c - a), mesh.curved[cells]
+    normals, curved = normals_of(mesh.points[mesh.cells[cells[..., None, None], FACES[sides]]]), mesh.curved[cells]
     middles = (1 - np.eye(4)[sides[curved]].sum(axis=1)) / 2
     rows = shape_slopes(middles).mT @ mesh.nodes[mesh.cell_nodes[cells[curved]]]
     normals[curved] = -SLOPES[sides[curved]] @ np.cross(rows[:, [1, 2, 0]], rows[:, [2, 0, 1]])

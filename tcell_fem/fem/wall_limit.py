@@ -10,6 +10,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.fem.space import Mesh, Sample
 from tcell_fem.geometry.mesh import signed_volumes
 from tcell_fem.geometry.radial import RadialMesh
+from tcell_fem.geometry.triangles import normals_of
 
 ROUND_WALL = 1e-11  # of the radius: how far inside is surely inside, where the wall is known exactly
 FILE_ROUNDING = 2e-6  # of the largest coordinate: that, where a mesh may have had single precision or six digits
@@ -61,7 +62,7 @@ class WallPoints(NamedTuple):
         if corners == 4:  # the middle is at least this far from every face
             heights, facets = 1.5 * np.abs(signed_volumes(mesh.points, cells)) / mesh.diameters[sample.cells] ** 2, None
         else:
-            normals = np.cross(vertices[:, 1] - vertices[:, 0], vertices[:, 2] - vertices[:, 0])
+            normals = normals_of(vertices)
             normals *= np.sign(((vertices - middles)[:, 0] * normals).sum(axis=1, keepdims=True))  # outwards
             normals /= np.linalg.norm(normals, axis=1, keepdims=True)
             heights = ((vertices - middles)[:, 0] * normals).sum(axis=1)

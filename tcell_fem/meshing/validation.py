@@ -10,6 +10,7 @@ from tcell_fem.geometry.inspection import cell_volumes, jacobians
 from tcell_fem.geometry.listing import position
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
 from tcell_fem.geometry.tetrahedron import FACES
+from tcell_fem.geometry.triangles import normals_of
 from tcell_fem.meshing.sheets import components
 
 _LATTICE = lagrange.lattice(3, 3) / 3  # where a quadratic cell's Jacobian, which is cubic, is tested
@@ -83,9 +84,8 @@ def _face_connected_parts(mesh: TetMesh) -> int:
 def _touching(mesh: TetMesh) -> Array:
     """The centres of the boundary faces that have a cell just outside them."""
     points = mesh.points - mesh.points.mean(axis=0)
-    a, b, c = np.moveaxis(points[mesh.wall_triangles], 1, 0)
-    normals = np.cross(b - a, c - a)
-    probes = (a + b + c) / 3 + _BEYOND * normals / np.sqrt(np.linalg.norm(normals, axis=1, keepdims=True))
+    normals = normals_of(corners := points[mesh.wall_triangles])
+    probes = corners.mean(axis=1) + _BEYOND * normals / np.sqrt(np.linalg.norm(normals, axis=1, keepdims=True))
     centres = sum(points[corner] for corner in mesh.cells.T) / 4
     nearest = KDTree(centres, balanced_tree=False).query(probes, k=range(1, min(_CANDIDATES, len(mesh.cells)) + 1))[1]
     covered = np.zeros(len(probes), dtype=bool)

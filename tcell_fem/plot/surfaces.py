@@ -11,8 +11,9 @@ from tcell_fem.analysis.fields import FieldMesh, numbered
 from tcell_fem.arrays import Array
 from tcell_fem.geometry import lagrange
 from tcell_fem.geometry.lattice import subdivision
-from tcell_fem.geometry.mesh import UNTAGGED
+from tcell_fem.geometry.mesh import UNTAGGED, signed_volumes
 from tcell_fem.geometry.tetrahedron import FACES
+from tcell_fem.geometry.triangles import areas_of
 
 NONE = -1  # the region beyond the wall, and the patch of a face that is in none
 MOST_TRIANGLES = 30_000  # which a browser still turns smoothly
@@ -32,8 +33,7 @@ class Surfaces(NamedTuple):
 
     @property
     def areas(self) -> Array:
-        a, b, c = self.points[self.triangles.T]
-        return np.asarray(np.linalg.norm(np.cross(b - a, c - a), axis=1) / 2)
+        return areas_of(self.points[self.triangles])
 
     def where(self, chosen: Array | slice) -> "Surfaces":
         """Some of the triangles, and only their points."""
@@ -95,8 +95,7 @@ def surfaces_of(mesh: FieldMesh) -> Surfaces:
     fitting = (n for n in range(1, degree + 1) if degree % n == 0 and n * n * len(faces) <= MOST_TRIANGLES)
     parts = _parts(degree, max(fitting, default=1) if mesh.curved else 1)
     triangles = nodes[elements[:, None, None], parts[faces]]
-    a, b, c, d = mesh.points[nodes[elements, :4].T]
-    inverted = np.einsum("fx,fx->f", np.cross(b - a, c - a), d - a) < 0
+    inverted = signed_volumes(mesh.points, nodes[elements]) < 0
     triangles[inverted] = triangles[inverted, :, ::-1]
     sides = (each.repeat(parts.shape[1]) for each in (regions[elements], beyond[elements, faces], patches))
     return Surfaces(mesh.points, triangles.reshape(-1, 3), *sides).where(slice(None))
