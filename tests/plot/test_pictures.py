@@ -146,7 +146,7 @@ def test_the_report_is_one_file_that_leads_with_the_answer_and_keeps_names_as_te
 )
 def test_odd_results_get_a_report_too(tmp_path, changes):
     tcell_fem.run(study(**changes), tmp_path / "out")
-    unread = r'src="[^"]*"|<script.*?</script>|<table id="study">.*</pre>'
+    unread = r'src="[^"]*"|<script.*?</script>|<pre>.*</pre>|<td>boundary.kappa</td><td>inf</td>'
     text = re.sub(unread, "", (tmp_path / "out/report.html").read_text(encoding="utf-8"), flags=re.S)
     assert "<h1>" in text and not re.search(r"\b(nan|None|inf)\b", text)
 
