@@ -157,19 +157,28 @@ def test_the_colour_under_the_pointer_is_its_value_in_both_panels_after_a_turn_a
         compare("flat", float)
         compare("space", float)
         x, y = view.place("space", 0, 0)
-        view.page.mouse.move(x, y)
-        view.page.mouse.down()
-        view.page.mouse.move(x + 120, y, steps=3)
-        view.page.mouse.move(*view.place("flat", -0.45, 0.03), steps=2)  # it ends outside the picture
-        view.page.mouse.up()
-        view.page.mouse.move(x, y)
-        view.page.mouse.wheel(0, -15)  # plotly multiplies it by the time since its last frame, which may be long
-        view.page.wait_for_timeout(300)
-        after = view.point("space", 0.12, 0.03)[2]
+
+        def drag(*end, **how):
+            view.page.mouse.move(x, y)
+            view.page.mouse.down(**how)
+            view.page.mouse.move(*end, steps=5)
+            view.page.mouse.up(**how)
+            view.page.wait_for_timeout(300)
+
+        for _ in range(5):  # how far plotly turns depends on its frame rate, and may come to a whole turn
+            drag(*view.place("flat", -0.45, 0.03))  # it ends outside the picture
+            view.page.mouse.move(x, y)
+            view.page.mouse.wheel(0, -15)
+            view.page.wait_for_timeout(300)
+            if np.linalg.norm((after := view.point("space", 0.12, 0.03)[2]) - before) > 0.1:
+                break
         assert np.linalg.norm(after - before) > 0.1
         compare("space", float)
         view.set(scale="log")
         assert view.point("space", 0.12, 0.03)[2].tolist() == after.tolist()
+        compare("space", math.log)
+        drag(x + 2, y, button="right")
+        drag(*view.place("space", 0, 0.45))  # to straight above, where up and ahead are one line
         compare("space", math.log)
 
 

@@ -92,10 +92,9 @@ class SpacePanel extends Panel {
     await Plotly.react(this.element, traces, layout, config("pan3d", "tableRotation"));
   }
 
-  // As it is now. Plotly's events lag a step behind a zoom, and miss a drag that ends outside the picture.
-  get camera() {
-    return this.element._fullLayout?.scene._scene?.getCamera();
-  }
+  // Plotly's own, and private. Its public events lag a step behind a zoom, and miss a drag that ends outside the picture.
+  get scene() { return this.element._fullLayout?.scene._scene; }
+  get camera() { return this.scene?.getCamera(); }
 
   // Make what depends only on the node, which is its box and its surfaces. Give a camera that faces its usual section.
   frame(node) {
@@ -139,15 +138,13 @@ class SpacePanel extends Panel {
 
   // Where the ray through the pointer meets the section's plane. Plotly's own pointer would stop at the wall.
   placeUnder(event) {
-    const { camera } = this;
+    const { camera, scene } = this;
     if (!camera) return null;
-    const [eye, centre, up] = ["eye", "center", "up"].map(name => XYZ.map(axis => camera[name][axis]));
-    const unit = vector => vector.map(part => part / Math.hypot(...vector));
-    const cross = (a, b) => [0, 1, 2].map(i => a[(i + 1) % 3] * b[(i + 2) % 3] - a[(i + 2) % 3] * b[(i + 1) % 3]);
-    const ahead = unit(centre.map((part, axis) => part - eye[axis])), right = unit(cross(ahead, up)), above = cross(right, ahead);
+    const eye = XYZ.map(axis => camera.eye[axis]), turn = scene.camera.matrix;
+    const [right, above, behind] = [0, 1, 2].map(row => [0, 4, 8].map(column => turn[row + column]));
     const box = this.element.getBoundingClientRect(), slope = 2 * Math.tan(FIELD_OF_VIEW / 2) / box.height;
     const aside = slope * (event.clientX - box.left - box.width / 2), high = slope * (box.top + box.height / 2 - event.clientY);
-    const ray = ahead.map((part, axis) => part + aside * right[axis] + high * above[axis]);
+    const ray = behind.map((part, axis) => aside * right[axis] + high * above[axis] - part);
     const start = this.ranges.map(([low, top], axis) => (low + top) / 2 + this.size * eye[axis]);
     const { normal, offset, across } = this.section, distance = (offset - start[normal]) / ray[normal];
     return distance > 0 && Number.isFinite(distance) ? across.map(axis => start[axis] + distance * ray[axis]) : null;
