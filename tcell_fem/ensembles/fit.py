@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
+from tcell_fem.ensembles.dependence import dependence
 from tcell_fem.ensembles.identifiability import intervals
 from tcell_fem.ensembles.likelihood import NO_CHANCE, likelihood_of
 from tcell_fem.ensembles.optimum import FLAT, Point, Surface
@@ -15,6 +16,7 @@ from tcell_fem.ensembles.prediction import NEGLIGIBLE, Predictor
 from tcell_fem.ensembles.profiles import BETTER, BetterOptimum, Side, profile
 from tcell_fem.ensembles.results import Fit
 from tcell_fem.ensembles.scalars import bounds, scalar
+from tcell_fem.ensembles.visits import tied_times
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.model import Study
 from tcell_fem.model.observations import CENSORED, Observations
@@ -107,6 +109,11 @@ class _Fitting:
         noise, values = self.likelihood.noise(predicted), self._values(best.x)
         notes = [*self.data.notes, *self.predictor.notes, *notes, *self._notes(predicted, noise)]
         residuals = self.likelihood.deviations(predicted) / self.likelihood.unit(predicted)
+        if self.likelihood.is_squares:
+            scores, covariance = self.surface.scores(best.x), self.surface.covariance(best.x)
+            notes += dependence(self.data, predicted, residuals, scores, covariance, self.study.solver.rtol)
+        else:
+            notes += tied_times(self.data, self.study.units)
         return Fit(
             study=self.study.replace(values),
             parameters=parameters,
