@@ -28,7 +28,7 @@ TABLES = {
     "cognate": "export_Statistics_Myeloid__RescDC1.csv",
     "noncognate": "export_Statistics_Myeloid__RescDC2.csv",
 }
-EGRESS = "1 / (13.5 h)"  # the mean over the slab: once in a mouse's transit time
+EGRESS = "1 / (13.5 h)"  # of free cells, over the slab. They are mostly bound, so they stay far longer than that
 CHANCE = "release_probability_cognate"
 
 

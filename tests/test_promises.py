@@ -161,6 +161,7 @@ def test_flags(name):
         ("Study", "circulation"),
         ("Cells", "attraction egress"),
         ("Statistics", "sites"),
+        ("Statistics", "tracks"),
         ("Geometry", "regions_from patches_from voxel select sheet surfaces walls"),
         ("Geometry", "image labels channel series frame threshold"),
     ],

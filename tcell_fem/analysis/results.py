@@ -13,6 +13,7 @@ from tcell_fem.model import Study
 from tcell_fem.version import __version__
 
 FORMAT = 1  # of summary.json, and so of a result folder
+NOTICED = 0.95  # the leading arm's contacts are spoken of if they slow the tracks to less than this
 
 Elasticities = dict[str, dict[str, dict[str, float | None]]]  # outcome → statistic → study key → d ln / d ln
 
@@ -62,6 +63,27 @@ class SiteStatistics(SiteNumbers):
     """With the estimated absolute error of each number."""
 
     error: SiteNumbers
+
+
+@dataclass(frozen=True)
+class Motion:
+    """The share of their time that cells are bound, and the motility coefficient of tracks that include that time."""
+
+    bound_share: float
+    motility: float
+    motility_um2_per_min: float
+
+    def __str__(self) -> str:
+        bound = "over 99%" if self.bound_share > 0.99 else percent(self.bound_share)
+        motility = float(f"{self.motility_um2_per_min:.2g}")
+        return f"bound {bound} of the time, with a motility coefficient of {motility:g} µm²/min"
+
+
+@dataclass(frozen=True)
+class Tracks(Motion):
+    """What a microscope would see of the searching cells in a node, without their contacts with `study.focus`."""
+
+    with_leading_arm: Motion  # with those contacts too
 
 
 @dataclass(frozen=True)
@@ -139,6 +161,8 @@ class Statistics(Tabulated):
     accuracy: float  # the largest estimated relative error of an activation statistic
     warnings: tuple[str, ...]
     sites: Mapping[str, SiteStatistics] = field(default_factory=dict, kw_only=True)  # of a circulation
+    # By node: "node" and its copies. It is empty for a folder that was saved without them.
+    tracks: Mapping[str, Tracks] = field(default_factory=dict, kw_only=True)
 
     def to_dict(self) -> dict[str, Any]:
         """The content of summary.json."""
@@ -152,6 +176,7 @@ class Statistics(Tabulated):
             "specificity": self.specificity,
             "exit_by_patch": {name: asdict(passage) for name, passage in self.exit_by_patch.items()},
             "contact_time": self.contact_time,
+            "tracks": {name: asdict(tracks) for name, tracks in self.tracks.items()},
             "mesh": asdict(self.mesh),
             "accuracy": self.accuracy,
             "warnings": list(self.warnings),
@@ -161,6 +186,23 @@ class Statistics(Tabulated):
         if self.sites:
             summary["sites"] = {name: asdict(site) for name, site in self.sites.items()}
         return summary
+
+    def seen(self) -> list[str]:
+        """The `tracks` as sentences. Nodes that look alike share one."""
+        nodes = dict[str, list[str]]()
+        for name, tracks in self.tracks.items():
+            nodes.setdefault(str(tracks), []).append(name)
+        sentences = []
+        for text, names in nodes.items():
+            sentences.append(f"A microscope would see searching cells{self._within(names)} {text}.")
+        for name, tracks in self.tracks.items():
+            if tracks.with_leading_arm.motility < NOTICED * tracks.motility:
+                contacts = f"Counting {self.study.focus} contacts too"
+                sentences.append(f"{contacts}, cells{self._within([name])} are {tracks.with_leading_arm}.")
+        return sentences
+
+    def _within(self, nodes: list[str]) -> str:
+        return f" in {' and '.join(nodes)}" if self.sites else ""
 
     def table(self) -> list[list[str]]:
         """The outcomes as text, under a row of headings."""
@@ -198,7 +240,7 @@ class Statistics(Tabulated):
 
     def _shown(self) -> tuple[list[list[list[str]]], list[str]]:
         tables = [self.table()] + ([self._site_table()] if self.sites else [])
-        return tables, [f"Times are in units of {self.study.units.time}.", *self.warnings]
+        return tables, [f"Times are in units of {self.study.units.time}.", *self.seen(), *self.warnings]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

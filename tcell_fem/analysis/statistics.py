@@ -6,8 +6,10 @@ from collections.abc import Sequence
 from tcell_fem.analysis.adapt import Solution, adapt
 from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.meshes import Meshes, Node
+from tcell_fem.analysis.plausibility import blood_notes, node_notes
 from tcell_fem.analysis.results import MeshSize, Outcome, Passage, Statistics
 from tcell_fem.analysis.sites import site_statistics
+from tcell_fem.analysis.tracks import tracks_in
 from tcell_fem.arrays import Array
 from tcell_fem.errors import StudyWarning
 from tcell_fem.model import Study
@@ -34,6 +36,7 @@ def summarise(study: Study, solution: Solution) -> Statistics:
         {name: outcome(search.moments(output), solution.errors[output]) for name, output in outputs.items()}
         for outputs in ({name: output for output, name in enumerate(rates.outcomes)}, rates.by_patch)
     )
+    tracks = {node.name: tracks_in(node, visit) for node, visit in zip(solution.nodes, search.visits, strict=True)}
     return Statistics(
         study=study,
         outcomes=outcomes,
@@ -45,13 +48,15 @@ def summarise(study: Study, solution: Solution) -> Statistics:
         },
         mesh=MeshSize(len(problem.space.dofs), problem.space.size, problem.volume, problem.space.degree),
         accuracy=solution.accuracy,
-        warnings=(*solution.notes, *outcome_notes(solution.nodes, outcomes)),
+        warnings=(*solution.notes, *outcome_notes(solution.nodes, outcomes), *blood_notes(study)),
         sites=site_statistics(solution.body, search, solution.errors),
+        tracks={name: found for name, found in tracks.items() if found},
     )
 
 
 def outcome_notes(nodes: Sequence[Node], outcomes: dict[str, Outcome]) -> list[str]:
-    notes = [
+    notes = list(node_notes(nodes))
+    notes += [
         f"{name} is too rare for this mesh to resolve: its chance is zero to within {found.error.probability:.0e}"
         if found.error.probability < RARE
         else f"{name} is not resolved on this mesh, so its times are left out"

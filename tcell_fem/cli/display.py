@@ -42,6 +42,8 @@ def statistics(result: Statistics) -> None:
     for name, time in result.contact_time.items():
         if time and name != result.study.focus:
             print("Mean {} contact: {} ({} h)".format(name, *_times(time, units)))
+    for sentence in result.seen():
+        print(printable(sentence))
     print(f"Times are in units of {printable(units.time)}; ± is the estimated error on {result.mesh.dofs:,} unknowns.")
     if isinstance(result, Result):
         stepping = result.stepping

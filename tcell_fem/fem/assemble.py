@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
 from typing import Any
 
@@ -33,6 +34,11 @@ class Discretisation:
     lowest_mode: float  # roughly: the diffusion term's smallest eigenvalue above zero, against the mass term
     release: Array  # f, at every node
     released: float  # the integral of a release field, before it was scaled to 1
+
+    @cached_property
+    def mean_diffusion(self) -> float:
+        """Roughly, the mean of the diffusion term's coefficient."""
+        return self.coefficients.mean(self.layout.terms[DIFFUSION], self.space)
 
     def nodal(self, vectors: Array) -> Array:
         """(..., unknowns) to (..., nodes): zero on absorbing walls. A density still lacks the attraction's weight."""

@@ -20,6 +20,7 @@ from tcell_fem.analysis.results import (
     FORMAT,
     FirstOf,
     MeshSize,
+    Motion,
     NodeFields,
     Outcome,
     Passage,
@@ -28,6 +29,7 @@ from tcell_fem.analysis.results import (
     SiteStatistics,
     Snapshot,
     Stepping,
+    Tracks,
 )
 from tcell_fem.errors import InputError, StudyWarning
 from tcell_fem.io import xdmf
@@ -125,6 +127,7 @@ def load_result(folder: str | Path) -> Result:
             flux_error=summary.get("flux_error", {}),
             map_error=own.map_error,
             sites={name: SiteStatistics(**row | {"error": SiteNumbers(**row["error"])}) for name, row in sites.items()},
+            tracks={name: _tracks(row) for name, row in summary.get("tracks", {}).items()},
             copies=dict(zip(list(study.nodes)[1:], copies, strict=True)),
         )
     except (OSError, ValueError, LookupError, TypeError, AttributeError) as error:
@@ -138,6 +141,11 @@ def _node_fields(folder: Path, summary: dict[str, Any], place: int, name: str, s
     )
     snapshots = tuple(Snapshot(**snapshot) for snapshot in errors.get("snapshots", ()))
     return NodeFields(study, fields, snapshots, errors.get("map_error", {}))
+
+
+def _tracks(row: dict[str, Any]) -> Tracks:
+    numbers: dict[str, Any] = row | {"with_leading_arm": Motion(**row["with_leading_arm"])}
+    return Tracks(**numbers)
 
 
 def _passages(table: dict[str, Any]) -> dict[str, Passage]:

@@ -26,6 +26,14 @@ DIFFUSIVITY = Dimension(2, -1, "length²/time", "60 um^2/min")
 PER_LENGTH = Dimension(-1, 0, "1/length", "1 / mm")
 RATIO = Dimension(0, 0, "a pure number", "0.5")
 
+_LAB_UNITS = {  # each with its size in metres and seconds
+    RATE: ("per h", 1 / 3600),
+    LENGTH: ("µm", 1e-6),
+    PER_LENGTH: ("per mm", 1e3),
+    DIFFUSIVITY: ("µm²/min", 1e-12 / 60),
+    TIME: ("h", 3600.0),
+}
+
 SMALLEST, LARGEST = 1e-30, 1e30  # so that products of many inputs still fit a double
 
 
@@ -54,6 +62,12 @@ _QUANTITY = re.compile(
 _PERIOD = re.compile(
     rf"(?P<number>{_NUMBER}) ?/ ?(\()?(?P<divisor>{_NUMBER}) ?(?P<unit>[^\W\d_²³¹]+)(?(2)\))"
 )  # 1 / (12 h)
+
+
+def lab_unit(dimension: Dimension, metres: float, seconds: float) -> tuple[str, float]:
+    """The unit that a laboratory uses, and how many of it a bare 1 is. A pure number's has no name."""
+    name, size = _LAB_UNITS.get(dimension, ("", 1.0))
+    return name, metres**dimension.length * seconds**dimension.time / size
 
 
 def has_unit(text: str) -> bool:

@@ -3,7 +3,7 @@
 import re
 
 from tcell_fem.model import Units
-from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, RATIO, TIME, Dimension
+from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, RATIO, TIME, Dimension, lab_unit
 from tcell_fem.plot.style import Unit, short
 
 _OWNER = re.compile(r"(circulation\.sites\.[^.]+\.changes\.)?(arms\.[^.]+|circulation\.sites\.[^.]+|[^.]+)\.")
@@ -15,13 +15,6 @@ _DIMENSIONS = {
     "kappa": PER_LENGTH,
     "diffusivity": DIFFUSIVITY,
     "residence": TIME,
-}
-_USUAL = {  # each with its size in metres and seconds
-    RATE: ("per h", 1 / 3600),
-    LENGTH: ("µm", 1e-6),
-    PER_LENGTH: ("per mm", 1e3),
-    DIFFUSIVITY: ("µm²/min", 1e-12 / 60),
-    TIME: ("h", 3600.0),
 }
 
 
@@ -40,9 +33,7 @@ def dimension_of(key: str) -> Dimension:
 
 def key_unit(key: str, units: Units) -> Unit:
     """It has no name for a pure number."""
-    dimension = dimension_of(key)
-    name, size = _USUAL.get(dimension, ("", 1.0))
-    return Unit(name, units.metres**dimension.length * units.seconds**dimension.time / size)
+    return Unit(*lab_unit(dimension_of(key), units.metres, units.seconds))
 
 
 def amount(unit: Unit, *values: float) -> str:
