@@ -95,6 +95,9 @@ SPELLINGS = {
     "blank fields": NODES.replace(" 0,", ",").replace(" 0\n", "\n") + UPPER + LOWER,
     "short lines and normals": PAIR.replace("2, 1, 0, 0", "2, 1.").replace("0, 0, 1\n", "0, 0, 1, 0., 0., 1.\n"),
     "exponents": PAIR.replace("-2", "-.2D+01").replace("2, 1, 0", "2, 10.d-1, 0").replace("0, 1, 0", "0, 100.-2, 0"),
+    "options that name nothing": NODES.replace("*NODE", "*NODE, ELSET=all")
+    + UPPER.replace("=upper", "=upper, NSET=all, MATERIAL=gel")
+    + LOWER,
     "cut short": NODES + UPPER + "*ELEM, TYP=C3D4\n2, 1, 3, 2, 5\n*ELSET, ELS=lower, GEN\n2, 2\n",
     "analysis": '*Heading\n1, 2 "nodes", <x> * 3\n' + PAIR + ANALYSIS,
     "points and lines": PAIR

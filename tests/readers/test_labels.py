@@ -2,9 +2,12 @@
 
 import numpy as np
 import pytest
+import tifffile
 from scipy import ndimage, spatial
 
 from tcell_fem import InputError
+from tcell_fem.meshing.image_source import image_of
+from tcell_fem.model import Geometry, Units
 from tcell_fem.readers.images.image_file import Image, labels_of
 
 SHAPE = (24, 48, 48)
@@ -35,6 +38,9 @@ LABELS = {
     "a body and hundreds of specks": lambda: ndimage.label((R < 15) | (noise() > 2))[0],
     "blocks numbered in order": lambda: 1 + X // 4 + 12 * (Y // 4) + 144 * (Z // 4),
     "pairs that touch": lambda: (1 + X // 3 + 16 * (Y // 6)) * (X % 6 % 5 > 0) * (Y % 6 > 0),
+    "layers in order, with many follicles": lambda: np.where(
+        (abs(Z - 11.5) < 1) & (X % 6 < 2) & (Y % 6 < 2) & (R < 20), 5 + X // 6 + 8 * (Y // 6), np.clip(5 - R // 6, 0, 4)
+    ),
     "an atlas's large numbers": lambda: packed_cells(100) * 100_003,
 }
 INTENSITIES = {
@@ -69,6 +75,18 @@ def test_intensities_need_a_threshold(name):
     mask = labels(values, values.max())
     assert mask.dtype == np.uint8
     assert np.array_equal(mask, values == values.max())
+
+
+def test_a_slope_is_labels_if_the_study_lists_them_all(tmp_path):
+    tifffile.imwrite(path := tmp_path / "layers.tif", (1 + X * 2 // 3).astype(np.uint8))
+
+    def read(**keys):
+        return labels_of(image_of(Geometry(image=path, voxel=[1, 1, 1], **keys), Units()), None).values
+
+    layers = {"cortex": list(range(1, 32))}
+    assert np.array_equal(read(labels=layers, walls={"sinus": 32}), 1 + X * 2 // 3)
+    with pytest.raises(InputError, match="list every one in `labels`"):
+        read(labels=layers)
 
 
 def test_labels_that_fit_are_not_copied_and_nan_is_background():

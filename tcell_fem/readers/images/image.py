@@ -16,6 +16,8 @@ class Image:
     names: dict[int, str] = field(default_factory=dict)  # of the labels, where the file gives them
     notes: tuple[str, ...] = ()  # what a user should know about how it was read
     space: str = ""  # where x, y and z point in the body, such as "LPS" or "RAS", if the file says
+    scale: tuple[float, float] | None = None  # the slope and intercept that were applied to stored whole numbers
+    listed: frozenset[int | str] = frozenset()  # the values that a study declares to be labels
 
     @property
     def voxel(self) -> Array:

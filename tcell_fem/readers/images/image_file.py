@@ -14,6 +14,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.readers.damage import Damaged, detail_of, refuse_lfs_pointer
 from tcell_fem.readers.images.image import Image
 from tcell_fem.readers.images.labels import labels_of
+from tcell_fem.readers.images.parts import chosen_series
 from tcell_fem.readers.images.stack import Stack, chosen
 from tcell_fem.sources import read_bytes
 
@@ -24,6 +25,7 @@ _SLOW_VOXELS = 100_000_000  # take a second or more
 _HEAD = 64
 _TIFF_HEADS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _NIFTI_SUFFIXES = (".nii", ".nii.gz", ".hdr", ".hdr.gz")
+_OME_SUFFIXES = (".ome", ".ome.xml")
 _OWN_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8", ".nrrd", ".nhdr")
 _FORMATS = "a TIFF stack, a folder of TIFF slices, NRRD or NIfTI"
 
@@ -43,7 +45,7 @@ def read_image(
     """
     path = Path(path)
     with _explained(path), _stacks(path) as stacks:
-        stack = stacks[chosen(series, len(stacks), [each.name for each in stacks], "series")]
+        stack = chosen_series(stacks, series)
         _check_shape(stack)
         merge = stack.read_merged if channel is None else None
         which = 0 if merge else chosen(channel, stack.channels, stack.channel_names, "channel")
@@ -51,18 +53,18 @@ def read_image(
         affine, placed = stack.calibration.affine(voxel)
         if math.prod(stack.shape) > _SLOW_VOXELS:
             logging.getLogger("tcell_fem").info("Reading %s (%s voxels)", path.name, _shown(stack))
-        values, names, found = merge() if merge else stack.read(which, when)
+        values, names, found, scale = merge() if merge else stack.read(which, when)
         if values.dtype.kind not in "buif":
             raise InputError(
                 f"its voxels are of type {values.dtype}, and not real numbers; save it as 8, 16 or 32 bits"
             )
     notes = tuple(f"{path.name}: {note}" for note in (*stack.notes, *placed, *found))
-    return Image(values, affine, dict(names), notes, stack.calibration.space)
+    return Image(values, affine, dict(names), notes, stack.calibration.space, scale)
 
 
 def names_an_image(path: Path) -> bool:
     """By its suffix, or by being a folder."""
-    return path.is_dir() or path.name.lower().endswith((*_OWN_SUFFIXES, *_NIFTI_SUFFIXES))
+    return path.is_dir() or path.name.lower().endswith((*_OWN_SUFFIXES, *_NIFTI_SUFFIXES, *_OME_SUFFIXES))
 
 
 def note_sources(path: Path) -> None:
@@ -78,7 +80,7 @@ def _stacks(path: Path) -> Iterator[list[Stack]]:
         from tcell_fem.readers.images.slice_folder import folder_stack
 
         yield [folder_stack(path)]
-    elif head.startswith(_TIFF_HEADS):
+    elif head.startswith(_TIFF_HEADS) or path.name.lower().endswith(_OME_SUFFIXES):
         from tcell_fem.readers.images.tiff import tiff_stacks
 
         with tiff_stacks(path) as stacks:

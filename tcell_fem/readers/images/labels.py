@@ -16,6 +16,7 @@ GRADUAL = 0.8  # the share of steps that are parts of slopes; among packed cells
 CONNECTED = (
     0.9  # kinds of step to each value: a slope passes through all values, and cells that touch in pairs give 0.5
 )
+MOST_STORED = 255  # larger numbers under a scale factor were spread out by it, and are not the labels
 _SAMPLED = 500_000  # voxels in the lines that are looked at along each axis
 _WHOLE = 1e-3  # what single precision and a file's scale factor may leave between a label and its number
 _LARGEST = 2**53  # beyond which a float is whole whatever it stands for
@@ -28,7 +29,7 @@ def labels_of(image: Image, threshold: float | None) -> Image:
     A voxel that is not a number, as Fiji leaves outside a selection, is not tissue.
     """
     values = image.values
-    low, high = float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
+    low, high = _range(values)
     if threshold is not None:
         if not high >= threshold:
             raise InputError(f"no voxel reaches {threshold:g}: the image's values are {low:g} to {high:g}", "threshold")
@@ -36,20 +37,41 @@ def labels_of(image: Image, threshold: float | None) -> Image:
         return replace(image, values=(values >= threshold).view(np.uint8), names={}, notes=(*image.notes, *notes))
     if low == high == 0 or math.isnan(high):
         raise InputError("the image is empty: all its voxels are 0; check the file and the channel", "image")
+    labels = _as_labels(values, image)
+    if isinstance(labels, np.ndarray):
+        return replace(image, values=labels)
+    if image.scale is not None:  # a mask may have been saved with the header of the image that it was drawn on
+        slope, intercept = image.scale
+        stored = _as_labels(np.rint((values - intercept) / slope), image)
+        if isinstance(stored, np.ndarray) and stored.max() <= MOST_STORED:
+            note = f"the labels are read as stored: the image's scl_slope, {slope:g}, and scl_inter would give none"
+            return replace(image, values=stored, notes=(*image.notes, note))
+    raise InputError(
+        f"the image holds intensities, not labels: its values, from {low:g} to {high:g}, {labels}; "
+        f"{_REMEDY.format((low + high) / 2)}",
+        "threshold",
+    )
 
-    def refusal(sign: str) -> InputError:
-        found = f"its values, from {low:g} to {high:g}, {sign}"
-        return InputError(
-            f"the image holds intensities, not labels: {found}; {_REMEDY.format((low + high) / 2)}", "threshold"
-        )
 
+def _as_labels(values: Array, image: Image) -> Array | str:
+    """The labels, or else the sign that they are none. The file's names, or a study's full list, settle any doubt."""
+    low, high = _range(values)
     if low < -_WHOLE or high > _LARGEST:
-        raise refusal("cannot all be labels")
-    if (labels := _whole(values, np.min_scalar_type(round(high)))) is None:
-        raise refusal("are not all whole numbers")
-    if not image.names and (sign := _sign_of_intensity(labels)):
-        raise refusal(sign)
-    return replace(image, values=labels)
+        return "cannot all be labels"
+    labels = _whole(values, np.min_scalar_type(round(high)))
+    if labels is None:
+        return "are not all whole numbers"
+    sign = None if image.names else _sign_of_intensity(labels)
+    if sign is None:
+        return labels
+    listed = [0, *(label for label in image.listed if isinstance(label, int))]
+    if all(np.isin(plane, listed).all() for plane in labels):
+        return labels
+    return f"{sign} (if they are labels after all, list every one in `labels`)"
+
+
+def _range(values: Array) -> tuple[float, float]:
+    return float(np.fmin.reduce(values, axis=None)), float(np.fmax.reduce(values, axis=None))
 
 
 def _whole(values: Array, dtype: np.dtype) -> Array | None:
@@ -70,14 +92,29 @@ def _sign_of_intensity(values: Array) -> str | None:
     if len(present) <= FEW_VALUES:
         return None
     background, ranks = counts.argmax(), [np.searchsorted(present, lines) for lines in samples]
+    noisy = [_is_noisy(lines, background) for lines in ranks]
     if len(present) <= MANY_VALUES:
-        return "change from one voxel to the next" if all(_is_noisy(lines, background) for lines in ranks) else None
+        return "change from one voxel to the next" if all(noisy) else None
     # Specks, and cells that lie apart, touch only the background; so only steps between other values are evidence.
     steps = [_steps(lines, background) for lines in ranks]
     kinds = np.unique(np.concatenate([lower * len(present) + upper for lower, upper, _ in steps]))
-    if len(kinds) >= CONNECTED * (len(present) - 2) and all(g.sum() >= GRADUAL * len(g) for _, _, g in steps):
-        return "change gradually or at every voxel, and not in level patches"
-    return None
+    if len(kinds) < CONNECTED * (len(present) - 2) or any(g.sum() < GRADUAL * len(g) for _, _, g in steps):
+        return None
+    # A few layers that are numbered in order make a short slope, however many follicles lie in them.
+    if not all(noisy) and _longest_climb(kinds, len(present)) <= min(len(present) / 2, MANY_VALUES):
+        return None
+    return "change gradually or at every voxel, and not in level patches"
+
+
+def _longest_climb(kinds: Array, count: int) -> int:
+    """The most values that can be passed through by steps upwards, as far as that matters."""
+    lower, upper = np.divmod(kinds, count)
+    reached = np.ones(count, dtype=bool)
+    for length in range(1, MANY_VALUES + 1):
+        reached = np.bincount(upper[reached[lower]], minlength=count) > 0
+        if not reached.any():
+            return length
+    return MANY_VALUES + 1
 
 
 def _lines(values: Array, axis: int) -> Array:

@@ -7,14 +7,16 @@ from typing import Any
 import nibabel
 import numpy as np
 
+from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.readers.damage import Damaged
-from tcell_fem.readers.images.calibration import Calibration, length_of
+from tcell_fem.readers.images.calibration import ONES, Calibration, length_of
 from tcell_fem.readers.images.raw_voxels import RawVoxels
 from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
 from tcell_fem.sources import noted, read_bytes
 
 _UNITS = {1: "m", 2: "mm", 3: "um"}  # by the lowest three bits of xyzt_units
+_SINGLE = 5e-7  # relative: what single precision adds to a scaled value
 _SAME_PLACE = 0.1  # of a voxel, at the far corner: more than single precision can put between the sform and the qform
 
 
@@ -36,15 +38,27 @@ def nifti_stack(path: Path) -> Stack:
     voxels = RawVoxels(source, 0, "gzip" if _is_gzip(source) else "raw", skip, dtype, sizes)
 
     def read(channel: int, frame: int) -> Voxels:
-        values, (slope, intercept) = voxels.volume({"C": channel, "T": frame}), header.get_slope_inter()
-        if slope is not None and (slope, intercept) != (1, 0) and not colours:
-            values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
-            values *= slope
-            values += intercept
-        return Voxels(values)
+        values = voxels.volume({"C": channel, "T": frame})
+        slope, intercept = header.get_slope_inter()
+        if slope is None or (slope, intercept) == (1, 0) or colours:
+            return Voxels(values)
+        return _scaled(values, slope, intercept)
 
     calibration, notes = _calibration(header, (columns, rows, slices))
     return Stack((slices, rows, columns), calibration, read, sizes["C"], frames, COLOURS[:colours], notes=notes)
+
+
+def _scaled(stored: Array, slope: float, intercept: float) -> Voxels:
+    """Whole numbers that a writer spread over the range of its integers, as nibabel does, are made whole again."""
+    values = stored.astype(np.result_type(stored.dtype, np.float32), copy=False)
+    values *= slope
+    values += intercept
+    if stored.dtype.kind not in "iu":
+        return Voxels(values)
+    rounding = abs(slope) / 2 + _SINGLE * max(abs(intercept), values.max())
+    if abs(slope) < 1 and all(np.abs(plane - np.rint(plane)).max() <= rounding for plane in values):
+        np.rint(values, out=values)
+    return Voxels(values, scale=(slope, intercept))
 
 
 def _is_gzip(path: Path) -> bool:
@@ -86,8 +100,6 @@ def _calibration(header: Any, far_corner: tuple[int, int, int]) -> tuple[Calibra
         _SAME_PLACE * lengths.min()
     ):
         notes.append("its sform and its qform put it in different places, and the sform is used")
-    if unit == "mm" and np.allclose(lengths, 1):
-        doubt = "as it states, but that is also what ITK and 3D Slicer write if they know no size"
-    else:
-        doubt = ""
-    return Calibration.of_axes(affine[:3, :3], affine[:3, 3], length_of(1, unit), doubt, "RAS" * bool(forms)), notes
+    calibration = Calibration.of_axes(affine[:3, :3], affine[:3, 3], length_of(1, unit), "RAS" * bool(forms))
+    calibration = calibration.contradicted([length_of(spacing, unit) for spacing in spacings], "sform", "pixdim")
+    return calibration.doubted(ONES) if np.allclose(lengths, 1) else calibration, notes

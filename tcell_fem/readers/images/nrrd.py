@@ -16,7 +16,8 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.readers.damage import Damaged
-from tcell_fem.readers.images.calibration import Calibration, length_of, metres_in
+from tcell_fem.readers.images.calibration import Calibration
+from tcell_fem.readers.images.nrrd_calibration import nrrd_calibration
 from tcell_fem.readers.images.raw_voxels import RawVoxels
 from tcell_fem.readers.images.segmentation import layer_names, merged, named_layer, segments_of
 from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
@@ -27,7 +28,7 @@ Header = dict[str, Any]
 _MOST_HEADER_BYTES = 50_000_000  # a segment takes about 500
 _ENCODINGS = {"raw": "raw", "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
 _TEXT = ("ascii", "text", "txt")
-_SPACES = {"right-anterior-superior": "RAS", "left-anterior-superior": "LAS", "left-posterior-superior": "LPS"}
+_FIJI = "# Created by Nrrd_Writer"
 _SPATIAL_KINDS = ("domain", "space", "???", "none")
 _TYPES = {
     "i1": "signed char, int8, int8_t",
@@ -45,7 +46,9 @@ _TYPES = {
 
 def nrrd_stack(path: Path) -> Stack:
     with noted(path).open("rb") as file:
-        header, end = nrrd.read_header(_header_lines(file), {"centers": "string list"}), file.tell()
+        lines = list(_header_lines(file))
+        end = file.tell()
+    header = nrrd.read_header(lines, {"centers": "string list"})
     if missing := [name for name in ("type", "dimension", "sizes", "encoding") if name not in header]:
         raise Damaged(f"its header has no {missing[0]}")
     if len(header["sizes"]) != header["dimension"] or min(header["sizes"]) < 1:
@@ -69,13 +72,18 @@ def nrrd_stack(path: Path) -> Stack:
 
     shape = sizes.get("Z", 1), sizes.get("Y", 1), sizes["X"]
     coloured = any(kind.upper().startswith("RGB") for kind in header.get("kinds", ()))
+    calibration, notes = Calibration(), list[str]()
+    if "Z" in axes:
+        by_fiji = any(line.startswith(_FIJI) for line in lines)
+        calibration, notes = nrrd_calibration(header, [axes.index(axis) for axis in "XYZ"], by_fiji)
     stack = Stack(
         shape,
-        _calibration(header, [axes.index(axis) for axis in "XYZ"]) if "Z" in axes else Calibration(),
+        calibration,
         lambda channel, frame: Voxels(volume(channel, frame)),
         sizes.get("C", 1),
         sizes.get("T", 1),
         COLOURS[: sizes.get("C", 1)] if coloured else (),
+        notes=notes,
     )
     if not (segments := segments_of(header, stack.channels)):
         return stack
@@ -122,38 +130,6 @@ def _axes(header: Header) -> str:
     if unexplained or len(set(axes)) < count:
         raise InputError(f"it does not say which of its {count} axes are x, y, z, channel and time; save one 3D volume")
     return axes
-
-
-def _calibration(header: Header, spatial: list[int]) -> Calibration:
-    if "space directions" not in header:
-        return _by_spacings(header, spatial)
-    steps = np.array([header["space directions"][axis][:3] for axis in spatial], dtype=float).T
-    first = np.array(header.get("space origin", np.zeros(3))[:3], dtype=float)
-    name = header.get("space", "").lower().removesuffix("-time")
-    space = _SPACES.get(name, name[:3].upper() if name[:3].upper() in _SPACES.values() else "")
-    if any(units := header.get("space units", [])[:3]):
-        if None in (scales := [metres_in(unit) for unit in units]):
-            return Calibration.of_axes(steps, first, None, space=space)
-        return Calibration.of_axes(steps * np.array(scales)[:, None], first * scales, 1.0, space=space)
-    # ITK and 3D Slicer write no unit, and mean millimetres. A spacing of 1 is what they write if they know none.
-    if not space or np.allclose(np.linalg.norm(steps, axis=0), 1):
-        return Calibration.of_axes(steps, first, None, space=space)
-    return Calibration.of_axes(steps, first, 1e-3, "since it states no unit, and 3D Slicer's is the mm", space)
-
-
-def _by_spacings(header: Header, spatial: list[int]) -> Calibration:
-    """The older fields, which Fiji writes."""
-
-    def along(*names: str) -> list[Any]:
-        values = next((header[name] for name in names if name in header), None)
-        return [None if values is None else values[axis] for axis in spatial]
-
-    spacings, least = (np.array(along(*names), dtype=float) for names in (["spacings"], ["axis mins", "axismins"]))
-    sizes = [length_of(spacing, unit) for spacing, unit in zip(spacings, along("units"), strict=True)]
-    cells = np.array([centring == "cell" for centring in along("centerings", "centers")])
-    origin = np.nan_to_num(-least / spacings - cells / 2, posinf=0, neginf=0)
-    lack = "it does not state both a spacing and a unit for each axis"
-    return Calibration(sizes, lack, np.diag(np.where(spacings < 0, -1.0, 1.0)), origin.tolist())
 
 
 def _data_file(path: Path, header: Header) -> Path | None:

@@ -9,14 +9,16 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.images.ome import ome_images
 from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
 from tcell_fem.readers.images.tiff import as_imagej_shows
-from tcell_fem.readers.images.tiff_calibration import ome_images, tiff_calibration
+from tcell_fem.readers.images.tiff_calibration import tiff_calibration
 from tcell_fem.readers.images.tiff_checks import check_data, whole_tiff
 from tcell_fem.sources import noted
 
 _NUMBER = re.compile(r"(\d+)")
 _MARKS = {"C": re.compile(r"(?<![a-z])(c|ch|channel)[ _-]?$"), "T": re.compile(r"(?<![a-z])(t|time|frame)[ _-]?$")}
+_END_OF_MARKER = re.compile(r"c[ _-]?")  # straight after a number, as in CD11c and Ly6C
 
 
 def folder_stack(folder: Path) -> Stack:
@@ -57,7 +59,7 @@ def _arranged(paths: list[Path]) -> tuple[Array, list[str]]:
             )
     numbers = np.array([[int(number) for number in own[1::2]] for own in parts], dtype=object).reshape(len(paths), -1)
     varying = [column for column in range(numbers.shape[1]) if len(set(numbers[:, column])) > 1]
-    marks = [next((x for x, mark in _MARKS.items() if mark.search(parts[0][2 * n])), "Z") for n in varying]
+    marks, notes = _marks([parts[0][2 * n] for n in varying])
     if len(set(marks)) < len(marks):
         raise InputError(f"more than one number varies in names such as {paths[0].name}; keep one stack in the folder")
     along = [numbers[:, varying[marks.index(axis)]].tolist() if axis in marks else [0] * len(paths) for axis in "TCZ"]
@@ -70,13 +72,31 @@ def _arranged(paths: list[Path]) -> tuple[Array, list[str]]:
     for a, b in pairwise(grid[2]):
         if b - a != step:
             raise InputError(f"the slices between numbers {a} and {b} are missing; put them back")
-    notes = [f"its slices are numbered in steps of {step}, and are taken to be one voxel apart"] * (step > 1)
+    notes += [f"its slices are numbered in steps of {step}, and are taken to be one voxel apart"] * (step > 1)
     return np.array([files[key] for key in product(*grid)], dtype=object).reshape([len(each) for each in grid]), notes
+
+
+def _marks(prefixes: list[str]) -> tuple[list[str], list[str]]:
+    """The axis of each number that varies, by the text between it and the number before; and what a user should know.
+
+    One of them must count the slices, whatever it seems to be marked as.
+    """
+    marks = [next((axis for axis, mark in _MARKS.items() if mark.search(prefix)), "Z") for prefix in prefixes]
+    if "Z" in marks or not marks:
+        return marks, []
+    in_markers = [place for place, prefix in enumerate(prefixes) if _END_OF_MARKER.fullmatch(prefix)]
+    if in_markers:
+        marks[in_markers[0]] = "Z"
+        return marks, []
+    if len(marks) > 1:
+        raise InputError("its files' names count channels and time points, but no slices; give a folder of slices")
+    meant = "channels" if marks == ["C"] else "time points"
+    return ["Z"], [f"its files are named like {meant}, but nothing else varies, so they are taken as slices"]
 
 
 def _slice(path: Path, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     try:
-        with whole_tiff(path) as tiff:
+        with whole_tiff(path, described=False) as tiff:
             page = tiff.pages.first
             if sum(not each.aspage().is_reduced for each in tiff.pages) > 1:
                 raise InputError(f"{path.name} is itself a stack; give that file, or a folder of single slices")

@@ -16,6 +16,7 @@ class Voxels(NamedTuple):
     values: Array  # [k, j, i]
     names: Mapping[int, str] = {}
     notes: Sequence[str] = ()
+    scale: tuple[float, float] | None = None  # the slope and intercept that were applied to stored whole numbers
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class Stack:
     name: str = ""
     notes: Sequence[str] = field(default_factory=list)
     read_merged: Callable[[], Voxels] | None = None  # if the channels are layers of one segmentation
+    may_be_part: bool = False  # whether the file's series may be the slices of one stack, in their order
 
 
 def chosen(choice: int | str | None, count: int, names: Sequence[str], key: str) -> int:

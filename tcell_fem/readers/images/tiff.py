@@ -1,8 +1,10 @@
 """TIFF and BigTIFF stacks: ImageJ's, OME's, and plain ones. tifffile decodes them, a page at a time."""
 
 import math
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -14,8 +16,9 @@ from tifffile import TiffFile, TiffPageSeries
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.images.ome import companion_of, ome_images
 from tcell_fem.readers.images.stack import COLOURS, Stack, Voxels
-from tcell_fem.readers.images.tiff_calibration import ome_images, tiff_calibration
+from tcell_fem.readers.images.tiff_calibration import tiff_calibration
 from tcell_fem.readers.images.tiff_checks import check_data, whole_tiff
 from tcell_fem.sources import noted
 
@@ -30,17 +33,51 @@ def tiff_stacks(path: Path) -> Iterator[list[Stack]]:
     """Each series of the file. They can be read while it is open."""
     with whole_tiff(path) as tiff:
         series, images = _series(tiff), ome_images(tiff)
-        for other in {page.parent for each in series if each.is_multifile for page in each if page is not None}:
-            noted(path.with_name(other.filename))
+        for other in {
+            page.parent for each in series if not _is_within(tiff, each) for page in each if page is not None
+        }:
+            noted(path.parent / os.path.relpath(other.filehandle.path, tiff.filehandle.dirname))
         described = images if len(images) == len(series) else [None] * len(series)
-        yield [_stack(tiff, each, pixels) for each, pixels in zip(series, described, strict=True)]
+        stacks = [_stack(tiff, each, pixels) for each, pixels in zip(series, described, strict=True)]
+        in_parts = _may_be_parts(tiff, series, stacks)
+        unread = _undescribed_pages(tiff)
+        yield [replace(stack, may_be_part=in_parts, notes=[*stack.notes, *unread]) for stack in stacks]
+
+
+def _is_within(tiff: TiffFile, series: TiffPageSeries) -> bool:
+    return not series.is_multifile and series.keyframe.parent is tiff
+
+
+def _may_be_parts(tiff: TiffFile, series: list[TiffPageSeries], stacks: list[Stack]) -> bool:
+    """Whether the series follow one another, and nothing says that each is an image of its own."""
+    if len(series) == 1 or len({each.dtype for each in series}) > 1:
+        return False
+    if tiff.is_ome or any(stack.name for stack in stacks):
+        return all(stack.shape[0] == 1 for stack in stacks)
+    ends = np.cumsum([each.size // each.keyframe.size for each in series])
+    return [each.keyframe.index for each in series[1:]] == ends[:-1].tolist()
+
+
+def _undescribed_pages(tiff: TiffFile) -> list[str]:
+    """Slices that were appended to a stack whose description still counts only its first part."""
+    described = sum(each.size // each.keyframe.size for each in tiff.series)
+    if len(tiff.pages) <= described or tiff.pages[-1].shape != tiff.pages.first.shape:
+        return []
+    return [
+        f"it has {len(tiff.pages):,} pages, but its description covers only {described:,}, and the rest are not read; "
+        "if all are one stack, save it again in one go"
+    ]
 
 
 def _series(tiff: TiffFile) -> list[TiffPageSeries]:
     series = [each for each in tiff.series if not each.keyframe.is_reduced] or tiff.series
     first = series[0]
     if first.kind in ("generic", "uniform") and tiff.is_ome:
-        raise InputError("its OME description is damaged, or is in another file; give that file, or save it from Fiji")
+        if companion := companion_of(tiff):
+            raise InputError(
+                f"its description is in {companion.name[:200]}, which is not there; keep the files together"
+            )
+        raise InputError("its OME description is damaged; save it again from Fiji")
     if tiff.is_imagej and not tiff.is_ome:
         stated = tiff.imagej_metadata or {}
         pages = first.size // first.keyframe.size
@@ -105,7 +142,7 @@ def _read(tiff: TiffFile, series: TiffPageSeries, sizes: dict[str, int], channel
     numbers = np.arange(math.prod(lengths[:split])).reshape(lengths[:split])
     numbers = numbers[tuple(chosen.get(axis, slice(None)) for axis in axes[:split])].ravel()
 
-    values = np.empty([sizes[axis] for axis in "ZYX"], series.dtype)
+    values = np.empty([sizes.get(axis, 1) for axis in "ZYX"], series.dtype)
     for part, page in zip(np.split(values, len(numbers)), _pages(tiff, series, numbers.tolist()), strict=True):
         part[:] = page.reshape(lengths[split:])[within].transpose(order)
     return as_imagej_shows(values, tiff.imagej_metadata or {})
@@ -113,7 +150,7 @@ def _read(tiff: TiffFile, series: TiffPageSeries, sizes: dict[str, int], channel
 
 def _pages(tiff: TiffFile, series: TiffPageSeries, numbers: list[int]) -> Iterator[Array]:
     size, count = series.keyframe.size, series.size // series.keyframe.size
-    if not series.is_multifile and (start := series.dataoffset) is not None:  # ImageJ gives a large stack one page
+    if _is_within(tiff, series) and (start := series.dataoffset) is not None:  # ImageJ gives a large stack one page
         if start + series.nbytes > tiff.filehandle.size:
             raise Damaged("it ends before its last voxel")
         for number in numbers:

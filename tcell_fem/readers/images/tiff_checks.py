@@ -11,14 +11,18 @@ from typing import Any
 from tifffile import TiffFile
 
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.images.ome import companion_of, description_in, first_tiff, is_companion
 from tcell_fem.sources import noted
 
 _LOSSES = re.compile("missing|failed to re|expected|out of range|does not match|corrupted|invalid (page )?offset")
 
 
 @contextmanager
-def whole_tiff(path: Path) -> Iterator[TiffFile]:
-    """The open file. Whatever tifffile reports of lost data in the meantime is raised, in place of any other error."""
+def whole_tiff(path: Path, described: bool = True) -> Iterator[TiffFile]:
+    """The open file; if `described`, with the OME description that it keeps in another. `path` may be that other.
+
+    Whatever tifffile reports of lost data in the meantime is raised, in place of any other error.
+    """
     logger, thread, complaints = logging.getLogger("tifffile"), threading.get_ident(), list[str]()
 
     def heard(record: logging.LogRecord) -> bool:
@@ -30,13 +34,22 @@ def whole_tiff(path: Path) -> Iterator[TiffFile]:
 
     logger.addFilter(heard)
     try:
-        with TiffFile(noted(path)) as tiff:
+        with _described(path) if described else TiffFile(noted(path)) as tiff:
             _check_chain(tiff)
             yield tiff
     finally:
         logger.removeFilter(heard)
         if complaints:
             raise Damaged(complaints[0])
+
+
+def _described(path: Path) -> TiffFile:
+    if is_companion(path):
+        description = description_in(path)
+        return TiffFile(noted(first_tiff(path, description)), omexml=description)
+    with TiffFile(noted(path)) as tiff:
+        companion = companion_of(tiff)
+    return TiffFile(path, omexml=description_in(companion) if companion and companion.is_file() else None)
 
 
 def check_data(page: Any) -> None:
