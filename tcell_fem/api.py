@@ -1,7 +1,8 @@
 """The calls that join a computation to its files and pictures."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -17,7 +18,9 @@ from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.ensembles.sweep import Grid, Sweep
 from tcell_fem.errors import InputError
 from tcell_fem.io import result_folder, xdmf
+from tcell_fem.io.locks import sole_writer
 from tcell_fem.io.own_pictures import is_ours
+from tcell_fem.io.suffixes import check_suffix
 from tcell_fem.io.sweep_table import SweepTable
 from tcell_fem.meshing.build import build_mesh, size_warnings
 from tcell_fem.model import Geometry, ImageField, Study, Units
@@ -52,12 +55,12 @@ def sweep(
     `executor` is any of `concurrent.futures`, or a Dask client's.
     """
     grid = Grid(study, vary)
-    table = None if out is None else SweepTable(Path(out), grid)
-    rows = table.rows if table else {}
-    for row in table.complete(executor) if table else grid.rows(executor):
-        rows[row.place] = row
-        if progress:
-            progress(len(rows) / grid.size)
+    with nullcontext() if out is None else _sweep_table(Path(out), grid) as table:
+        rows = table.rows if table else {}
+        for row in table.complete(executor) if table else grid.rows(executor):
+            rows[row.place] = row
+            if progress:
+                progress(len(rows) / grid.size)
     if all(row.refused for row in rows.values()):
         raise InputError(f"no point of the sweep can be solved; the first: {rows[0].problem}")
     result = Sweep.of(grid, rows.values())
@@ -141,7 +144,7 @@ def fill_folder(compute: Callable[..., Result], out: Path, report: bool, delegat
             xdmf.finish(folder, store, result.fields)
             for site, copy in result.copies.items():
                 xdmf.finish(folder, store, copy.fields, xdmf.light_name(site))
-        result_folder.write_tables(folder, result)
+            result_folder.write_tables(folder, store, result)
         try:
             from tcell_fem.plot.report import write_pictures
 
@@ -153,14 +156,26 @@ def fill_folder(compute: Callable[..., Result], out: Path, report: bool, delegat
     return _reading_from(out, result)
 
 
+@contextmanager
+def _sweep_table(path: Path, grid: Grid) -> Iterator[SweepTable]:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; name a file for the table, such as {path / 'sweep.csv'}")
+    if not path.exists():  # a table that has been begun under any name can be resumed
+        check_suffix(path, "a sweep's table is comma-separated text", ".csv")
+    with sole_writer(path, SweepTable.named):
+        yield SweepTable(path, grid)
+
+
 def _check_outputs(geometry: Geometry, out: Path | None, picture: Path | None) -> None:
     """Before the meshing, which may take a minute."""
-    from tcell_fem.io.mesh_export import writer_for
+    from tcell_fem.io.mesh_export import is_our_mesh, writer_for
 
     if out is not None:
         if out.resolve() in [path.resolve() for path in geometry.meshes]:
             raise InputError(f"{out} is the mesh being read; save to another file")
         writer_for(out)
+        if out.exists() and not is_our_mesh(out):
+            raise InputError(f"{out} was not saved by tcell-fem and will not be overwritten; name another file")
     if picture is not None:
         if picture.suffix.lower() != ".png":
             raise InputError(f"cannot write {picture}: the picture is a PNG file; end its name with .png")

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -18,6 +18,7 @@ from tcell_fem.ensembles.uncertainty import propagate, read_ranges
 from tcell_fem.errors import InputError
 from tcell_fem.io import result_folder
 from tcell_fem.io.inference_folders import FIT_FILES, SAMPLES, UNCERTAINTY_FILES, fit_tables, uncertainty_tables
+from tcell_fem.io.locks import sole_writer
 from tcell_fem.io.sample_table import SampleTable
 from tcell_fem.io.study_file import anchored
 from tcell_fem.model import Study
@@ -71,24 +72,33 @@ def uncertainty(
     they finish, and from which a later call resumes. `executor` is as in `sweep`.
     """
     require_study(study)
-    design, table = Samples(study, read_ranges(study, ranges), _seed(seed)), None
-    if out is not None:
-        result_folder.check_replaceable(Path(out).resolve(), UNCERTAINTY_FILES, in_place=True)
-        table = SampleTable(Path(out, SAMPLES), design)
-    rows = table.rows if table else {}
+    design = Samples(study, read_ranges(study, ranges), _seed(seed))
+    with nullcontext() if out is None else _samples_in(Path(out), design) as table:
+        rows = table.rows if table else {}
 
-    def missing() -> Iterator[Row]:
-        return table.complete(executor) if table else design.rows(executor, done=set(rows))
+        def missing() -> Iterator[Row]:
+            return table.complete(executor) if table else design.rows(executor, done=set(rows))
 
-    result = propagate(design, missing, rows, samples, executor, progress or (lambda fraction: None))
-    if out is not None:
-        from tcell_fem.plot.uncertainty_page import uncertainty_files
+        result = propagate(design, missing, rows, samples, executor, progress or (lambda fraction: None))
+        if out is not None:
+            from tcell_fem.plot.uncertainty_page import uncertainty_files
 
-        written = _write(Path(out), uncertainty_tables(result), lambda: uncertainty_files(result))
-        for name in set(UNCERTAINTY_FILES) - {SAMPLES, *written}:
-            Path(out, name).unlink(missing_ok=True)
+            written = _write(Path(out), uncertainty_tables(result), lambda: uncertainty_files(result))
+            for name in set(UNCERTAINTY_FILES) - {SAMPLES, *written}:
+                Path(out, name).unlink(missing_ok=True)
     announce((*(table.notes if table else ()), *result.warnings))
     return result
+
+
+@contextmanager
+def _samples_in(folder: Path, design: Samples) -> Iterator[SampleTable]:
+    """The table of a folder that holds nothing but this analysis, and that no other run can use meanwhile."""
+    result_folder.check_replaceable(folder.resolve(), UNCERTAINTY_FILES, in_place=True)
+    with sole_writer(folder / SAMPLES, SampleTable.named):
+        table = SampleTable(folder / SAMPLES, design)
+        if table.is_empty and any((folder / name).exists() for name in UNCERTAINTY_FILES if name != SAMPLES):
+            raise InputError(f"{folder} holds results whose samples are gone from {SAMPLES}; name a new folder")
+        yield table
 
 
 def _seed(seed: Any) -> int:
@@ -102,7 +112,7 @@ def _write(folder: Path, files: dict[str, bytes], pictures: Callable[[], dict[st
         files = files | pictures()
     except Exception as error:  # the numbers may have taken hours
         announce((f"the result is saved without its pictures ({error!r})",))
-    for name, content in files.items():
-        with writing_to(folder / name), replacing(folder / name) as scratch:
-            scratch.write_bytes(content)
+    with writing_to(folder), ExitStack() as drafts:  # no file takes its place until all are written
+        for name, content in files.items():
+            drafts.enter_context(replacing(folder / name)).write_bytes(content)
     return list(files)

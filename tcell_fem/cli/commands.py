@@ -47,10 +47,12 @@ def init(
     from importlib.resources import files
 
     from tcell_fem.atomic import replacing, writing_to
+    from tcell_fem.io.suffixes import check_suffix
 
     with reporting():
         if path.exists() or path.is_symlink():
             raise InputError(f"{path} exists and will not be overwritten; name another file")
+        check_suffix(path, "a study is TOML text", ".toml")
         with writing_to(path), replacing(path) as draft:
             draft.write_bytes(files("tcell_fem.cli").joinpath("study.toml").read_bytes())
     _finish(as_json, {"study": str(path)}, f"Wrote {path}. Next: tcell-fem run {path} --out results")

@@ -81,7 +81,9 @@ class Curves:
     def __call__(self, study: Study, inversion: Inversion, route: int = 0) -> Columns:
         """By the first contour that serves, from the one numbered `route` on; or else by stepping."""
         body, times, sectors = self.body(study), inversion.times, SECTORS[route:] if self._projected else ()
-        found = next(filter(None, (inversion(body, sector) for sector in sectors)), None)
+        found = None
+        with suppress(np.linalg.LinAlgError):  # rounding can leave the projected matrices indefinite
+            found = next(filter(None, (inversion(body, sector) for sector in sectors)), None)
         if found is None:
             body = self.body(study, self._stepped)
             expected = list(map(solve(body).moments, range(len(body.rates.outcomes))))
@@ -96,7 +98,7 @@ class Curves:
         """A radial mesh is stepped as it is, and has a basis only for the contours, if one can be found."""
         self._stepped = [stepped(*each).system.operators for each in zip(solution.nodes, bases, strict=True)]
         known, self.bases, self._projected = [*bases, *self.bases], list(bases), list[Operators]()
-        with suppress(SolverError):
+        with suppress(SolverError, np.linalg.LinAlgError):
             for place, basis in enumerate(bases):
                 rtol = RADIAL_RTOL / (10 if solution.nodes[place].system.rates.absorbs.any() else 1)
                 self.bases[place] = basis or basis_for(solution, place, times, rtol, [*known, *self.bases[:place]])

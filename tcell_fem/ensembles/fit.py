@@ -72,7 +72,13 @@ def read_free(study: Study, free: Free | Sequence[str]) -> FreeKeys:
 
 def fit_to(study: Study, data: Observations, free: Free | Sequence[str], seed: int) -> Fit:
     with serial_blas():
-        return _Fitting(study, data, free).result(seed)
+        try:
+            return _Fitting(study, data, free).result(seed)
+        except np.linalg.LinAlgError as error:
+            raise SolverError(
+                f"the fit reached values at which the model cannot be solved ({error}); start nearer the answer, or "
+                "give bounds"
+            ) from None
 
 
 def _sets(study: Study, changes: Mapping[str, Any], key: str, value: float) -> bool:

@@ -153,7 +153,10 @@ def _band(
         return {}, []
     log.info("Solving for the band around J*(t)")
     times = np.geomspace(mean.low / BAND_START, mean.high + BAND_END * deviation.high, BAND_TIMES)
-    curves = sorted(FluxSamples(samples, rows, times).rows(executor), key=lambda row: row.place)
+    try:
+        curves = sorted(FluxSamples(samples, rows, times).rows(executor), key=lambda row: row.place)
+    except Exception as error:  # the samples may have taken hours, and no statistic needs the band
+        return {}, [f"J*(t) has no band, since its curves failed: {str(error) or type(error).__name__}"]
     if failed := [row.problem for row in curves if row.problem]:
         return {}, [f"J*(t) has no band, since some of its curves failed: {failed[0]}"]
     fluxes = np.array([list(row.values.values()) for row in curves], dtype=float).reshape(-1, REPLICATES, 2, len(times))

@@ -1,5 +1,7 @@
 """Saving a mesh so that its regions, patches, names, curvature and data all come back."""
 
+import mmap
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +16,9 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.geometry.tetrahedron import FACE_NODES
 from tcell_fem.readers.meshes.gmsh import TETRA10_ORDER
+
+_GMSH_START = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n"
+_DIGITS = "%.17g"
 
 
 class _Elements(NamedTuple):
@@ -39,6 +44,29 @@ def writer_for(path: Path) -> Callable[[TetMesh, Path], None]:
     if writer is None:
         raise InputError(f"cannot write {path}: the suffix '{path.suffix}' is not supported; use .vtu or .msh")
     return writer
+
+
+def is_our_mesh(path: Path) -> bool:
+    """Whether a file is laid out just as these writers do it, and so may be saved over."""
+    try:
+        with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            return _is_our_vtu(data) or _is_our_gmsh(data)
+    except (OSError, ValueError):
+        return False
+
+
+def _is_our_vtu(data: mmap.mmap) -> bool:
+    """It has the arrays of tags, and no word of VTK's own writer, which would mean that ParaView saved it again."""
+    return all(data.find(name) >= 0 for name in (b'Name="region"', b'Name="patch"')) and data.find(b"RangeMin=") < 0
+
+
+def _is_our_gmsh(data: mmap.mmap) -> bool:
+    """Gmsh writes fewer digits, and its triangles first."""
+    nodes = re.search(rb"\$Nodes\n\d+\n([^$]{1,20000})\n", data)
+    if not nodes or data[: len(_GMSH_START)] != _GMSH_START.encode():
+        return False
+    has_our_digits = all(_DIGITS % float(number) == number for number in nodes[1].decode().split())
+    return has_our_digits and re.search(rb"\$Elements\n\d+\n1 (4|11) 2 ", data) is not None
 
 
 def _elements(mesh: TetMesh) -> _Elements:
@@ -95,9 +123,9 @@ def _write_gmsh(mesh: TetMesh, path: Path) -> None:
             table = np.column_stack([start + np.arange(len(rows)), rows])
             np.savetxt(file, table, fmt=["%d"] + [form] * (table.shape[1] - 1))
 
-        file.write("$MeshFormat\n2.2 0 8\n$EndMeshFormat\n")
-        file.write(f"$PhysicalNames\n{len(names)}\n{''.join(names)}$EndPhysicalNames\n$Nodes\n{len(points)}\n")
-        numbered(points, "%.17g")
+        file.write(_GMSH_START)
+        file.write(f"{len(names)}\n{''.join(names)}$EndPhysicalNames\n$Nodes\n{len(points)}\n")
+        numbered(points, _DIGITS)
         file.write(f"$EndNodes\n$Elements\n{len(cells) + len(triangles)}\n")
         for (code, nodes, tags), start in zip(blocks, (1, 1 + len(cells)), strict=True):
             entities = 1 + np.unique(tags, return_inverse=True)[1]
@@ -107,5 +135,5 @@ def _write_gmsh(mesh: TetMesh, path: Path) -> None:
         for section, data in (("NodeData", point_data), ("ElementData", element_data)):
             for name, values in data.items():
                 file.write(f'${section}\n1\n"{name}"\n1\n0\n3\n0\n1\n{len(values)}\n')
-                numbered(values, "%.17g")
+                numbered(values, _DIGITS)
                 file.write(f"$End{section}\n")

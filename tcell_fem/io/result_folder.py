@@ -1,6 +1,5 @@
 """Result folders. One appears whole or not at all, and only ever replaces another result."""
 
-import csv
 import glob
 import json
 import os
@@ -12,10 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from tcell_fem import atomic
-from tcell_fem.analysis.fields import group_of
+from tcell_fem.analysis.fields import Store, group_of
 from tcell_fem.analysis.results import (
     FORMAT,
     FirstOf,
@@ -33,35 +30,52 @@ from tcell_fem.analysis.results import (
 )
 from tcell_fem.errors import InputError, StudyWarning
 from tcell_fem.io import xdmf
+from tcell_fem.io.flux_table import FLUX, read_flux, write_flux
+from tcell_fem.io.own_files import Contents, by_name, is_our_page, json_table
 from tcell_fem.io.own_pictures import is_ours
 from tcell_fem.io.study_file import MAX_SUMMARY_BYTES, saved_tables
 from tcell_fem.model import Study
 from tcell_fem.model.fields import restored
 from tcell_fem.text import read_text
 
-SUMMARY, FLUX = "summary.json", "flux.csv"
-PICTURES = (
-    "flux.png",
-    "residence.png",
-    "occupancy.png",
-    "profiles.png",
-    "places.png",
-    "maps.png",
-    "sensitivity.png",
-    "evolution.gif",
-    "report.html",
-)
+SUMMARY = "summary.json"
+_PICTURES = ("flux.png", "residence.png", "occupancy.png", "profiles.png", "places.png", "maps.png", "sensitivity.png")
 _ONCE_FREE = ("residence.png", "places.png")  # release 1.0.0 left these names to its users
-FILES = (SUMMARY, FLUX, xdmf.HEAVY, xdmf.LIGHT, *PICTURES)
-SENSITIVITY_FILES = ("sensitivity.json", "sensitivity.png", "maps.png", xdmf.HEAVY, xdmf.LIGHT)
 # What file managers leave in any folder that they show, and what a killed write leaves.
 _LITTER = re.compile(
-    r"\.DS_Store|\._.+|(eh)?thumbs\.db|desktop\.ini|\.directory|.+:Zone\.Identifier|\..+\.partial-\w{8}", re.IGNORECASE
+    r"\.DS_Store|\._.+|(eh)?thumbs\.db|desktop\.ini|\.directory|.+:Zone\.Identifier|\..+\.partial-\w{8}"
+    r"|\.samples\.csv\.lock",
+    re.IGNORECASE,
 )
+
+
+def _is_our_picture(path: Path) -> bool:
+    """Release 1.0.0 did not mark its pictures."""
+    if is_ours(path):
+        return True
+    return path.name not in _ONCE_FREE and json_table(path.with_name(SUMMARY)).get("version") == "1.0.0"
+
+
+def _are_elasticities(path: Path) -> bool:
+    by_outcome = json_table(path).values()
+    return bool(by_outcome) and all(
+        isinstance(each, dict) and isinstance(each.get("probability"), dict) for each in by_outcome
+    )
+
+
+FILES: Contents = {
+    **dict.fromkeys((SUMMARY, FLUX, xdmf.HEAVY, xdmf.LIGHT, "evolution.gif"), by_name),
+    **dict.fromkeys(_PICTURES, _is_our_picture),
+    "report.html": is_our_page,
+}
+SENSITIVITY_FILES: Contents = {
+    "sensitivity.json": _are_elasticities,
+    **dict.fromkeys(("sensitivity.png", "maps.png", xdmf.HEAVY, xdmf.LIGHT), by_name),
+}
 
 
 @contextmanager
-def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
+def staging(folder: Path, files: Contents = FILES) -> Iterator[Path]:
     """An empty folder to fill, which takes the place of `folder` if all goes well."""
     folder = folder.resolve()
     atomic.restore(folder)
@@ -87,12 +101,9 @@ def staging(folder: Path, files: tuple[str, ...] = FILES) -> Iterator[Path]:
         shutil.rmtree(scratch, ignore_errors=True)
 
 
-def write_tables(folder: Path, result: Result) -> None:
+def write_tables(folder: Path, store: Store, result: Result) -> None:
     (folder / SUMMARY).write_text(to_json(result.to_dict()), encoding="utf-8")
-    with (folder / FLUX).open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(result.flux)
-        writer.writerows(np.column_stack(list(result.flux.values())).tolist())
+    write_flux(folder, store, result.flux)
 
 
 def to_json(document: Any) -> str:
@@ -106,7 +117,6 @@ def load_result(folder: str | Path) -> Result:
     summary = _summary(folder)
     try:
         study = Study(**restored(saved_tables(summary)))
-        header, *rows = csv.reader(read_text(folder / FLUX, max_bytes=4 * 10**9).splitlines())
         stepping, sites = summary["stepping"], summary.get("sites", {})
         own, *copies = (_node_fields(folder, summary, place, *node) for place, node in enumerate(study.nodes.items()))
         return Result(
@@ -121,7 +131,7 @@ def load_result(folder: str | Path) -> Result:
             stepping=Stepping(**stepping | {"outcomes": _passages(stepping["outcomes"])}),
             first_of=tuple(FirstOf(**_with_error(first)) for first in summary["first_of"]),
             sensitivity=summary["sensitivity"],
-            flux=dict(zip(header, np.array(rows, dtype=float).T, strict=True)),
+            flux=read_flux(folder, study.solver.rtol),
             fields=own.fields,
             snapshots=own.snapshots,
             flux_error=summary.get("flux_error", {}),
@@ -177,12 +187,12 @@ def _files_of_copies(folder: Path) -> list[str]:
         return []
 
 
-def is_users(picture: Path) -> bool:
-    """Whether a file that has the name of one of a report's pictures is the user's own."""
-    return picture.name in _ONCE_FREE and picture.exists() and not is_ours(picture)
+def is_users(path: Path) -> bool:
+    """Whether a file that has the name of one of a report's files is the user's own."""
+    return path.exists() and not FILES[path.name](path)
 
 
-def check_replaceable(folder: Path, files: tuple[str, ...], in_place: bool = False) -> None:
+def check_replaceable(folder: Path, files: Contents, in_place: bool = False) -> None:
     """It may hold only these files, or none. They are replaced with the whole folder, or else `in_place`."""
     if not folder.exists():
         return
@@ -193,11 +203,13 @@ def check_replaceable(folder: Path, files: tuple[str, ...], in_place: bool = Fal
             f"{folder} is the working directory or a mount point, and cannot be replaced; name a folder in it"
         )
     entries = sorted(entry for entry in folder.iterdir() if not (_LITTER.fullmatch(entry.name) and entry.is_file()))
-    ours = {*files, *_files_of_copies(folder)}
-    others = [entry.name for entry in entries if entry.name not in ours or not entry.is_file() or is_users(entry)]
-    if entries and not others and not (folder / files[0]).exists():
+    ours = {**files, **dict.fromkeys(_files_of_copies(folder), by_name)}
+    others = [
+        entry.name for entry in entries if not (entry.name in ours and entry.is_file() and ours[entry.name](entry))
+    ]
+    if entries and not others and not (folder / next(iter(files))).exists():
         others = [entry.name for entry in entries]
-    if entries and not others and files == FILES:
+    if entries and not others and files is FILES:
         try:
             _summary(folder)
         except InputError as error:

@@ -47,6 +47,10 @@ class RowTable(ABC):
     def rows(self) -> dict[int, Row]:
         return {place: saved.row for place, saved in self._saved.items() if saved.usable}
 
+    @property
+    def is_empty(self) -> bool:
+        return not self._saved
+
     def complete(self, executor: Executor | None) -> Iterator[Row]:
         """The missing rows, each once it is in the file; then the file is put in order."""
         self._rewrite()

@@ -11,7 +11,9 @@ from PIL import Image, ImageDraw, ImageFont
 from tcell_fem.analysis.fields import Fields
 from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
+from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.errors import InputError
+from tcell_fem.io.suffixes import check_suffix
 from tcell_fem.plot.playback import play
 from tcell_fem.plot.quantities import quantity, sampled, scale
 from tcell_fem.plot.slices import field_slice, plane
@@ -81,12 +83,14 @@ def _frames(result: Result, snapshots: list[int], sections: Array) -> list[Image
 
 def save_gif(result: Result, path: str | Path) -> None:
     """Write the evolution as an animated GIF."""
+    check_suffix(Path(path), "the movie is an animated GIF", ".gif")
     write_gif(frames(result), Path(path))
 
 
 def write_gif(images: list[Image.Image], path: Path) -> None:
     pauses = [max(150, 3000 // len(images))] * (len(images) - 1) + [1200]
-    images[0].save(path, "GIF", save_all=True, append_images=images[1:], duration=pauses, loop=0, optimize=False)
+    with writing_to(path), replacing(path) as draft:
+        images[0].save(draft, "GIF", save_all=True, append_images=images[1:], duration=pauses, loop=0, optimize=False)
 
 
 def _palette() -> Array:

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.statistics import announce
 from tcell_fem.atomic import replacing
+from tcell_fem.errors import InputError
 from tcell_fem.io.result_folder import is_users
 from tcell_fem.plot import figures
 from tcell_fem.plot.layout import encoded, rendered
@@ -28,13 +29,14 @@ _STILLS = 2_000_000  # bytes of the movie that the page may hold
 @drawing()
 def write_pictures(result: Result, folder: Path, *, report: bool = True, delegate: Delegate | None = None) -> None:
     """flux.png; and with `report`, every other picture and report.html."""
+    if report and is_users(folder / "report.html"):
+        raise InputError(f"{folder / 'report.html'} was not written by tcell-fem and will not be overwritten; move it")
     delegated = delegate(folder) if delegate and report else dict
     pictures = {"flux": rendered(figures.flux_figure(result))}
     if report:
         scenes = scenes_of(result, movie := Movie(result), census := Census(result))
         if frames := movie.frames():
-            with replacing(folder / "evolution.gif") as scratch:
-                write_gif(frames, scratch)
+            write_gif(frames, folder / "evolution.gif")
         stills = dict(zip(movie.snapshots, map(encoded, frames), strict=True))
         pictures |= _pictures(figures.places_figures(result, census))
         pictures |= delegated() or further_pictures(result)

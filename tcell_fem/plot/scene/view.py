@@ -8,6 +8,7 @@ from typing import Any
 
 from tcell_fem.analysis.results import NodeFields, Result
 from tcell_fem.atomic import replacing, writing_to
+from tcell_fem.io.suffixes import check_suffix
 from tcell_fem.model.circulation import NODE
 from tcell_fem.plot.curves import require_result
 from tcell_fem.plot.page import template
@@ -28,7 +29,9 @@ class View:
         self.html = html
 
     def save(self, path: str | Path) -> None:
-        with writing_to(path := Path(path)), replacing(path) as scratch:
+        path = Path(path)
+        check_suffix(path, "the view is a web page", ".html", ".htm")
+        with writing_to(path), replacing(path) as scratch:
             scratch.write_text(self.html, encoding="utf-8")
 
     def __repr__(self) -> str:
