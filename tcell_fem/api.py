@@ -112,13 +112,14 @@ def inspect_mesh(
     """
     from tcell_fem.geometry.inspection import describe
     from tcell_fem.io.mesh_export import write_mesh
+    from tcell_fem.meshing.frame import frame_of
 
     _check_outputs(geometry, out, picture)
     mesh, unit = build_mesh(geometry, units), geometry.unit or units.length
     notes = [*mesh.notes, *size_warnings(mesh.extent.max(), units)]
     announce(tuple(notes))
     if out is not None:
-        write_mesh(mesh.scaled(1 / units.lengths_per(unit)), out)
+        write_mesh(mesh.scaled(1 / units.lengths_per(unit)), out, frame_of(geometry, units).space.name)
     if picture or picture_beside:
         from tcell_fem.plot.mesh_figure import mesh_figure
 

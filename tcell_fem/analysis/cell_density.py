@@ -7,6 +7,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.kernel_density import NEGLIGIBLE, KernelDensity
 from tcell_fem.geometry.locate import Locator
 from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.meshing.frame import AS_WRITTEN, Frame
 from tcell_fem.model import CellDensity, Units
 from tcell_fem.model.tables import Solver
 from tcell_fem.readers.tables.cell_table import cells_of
@@ -16,11 +17,10 @@ _SLACKS = (1e-6, 1e-3)  # for rounding; and, if no cell is inside by that, for c
 
 
 def cell_density(
-    field: CellDensity, mesh: TetMesh, units: Units, rtol: float = Solver().rtol
+    field: CellDensity, mesh: TetMesh, units: Units, rtol: float = Solver().rtol, frame: Frame = AS_WRITTEN
 ) -> tuple[KernelDensity, list[str]]:
     """The density of the cells that are in the domain, and what a user should know about it."""
-    table = cells_of(field.cells, field, units)
-    positions, notes = table.positions * units.lengths_per(table.unit), list(table.notes)
+    positions, notes = frame.cells_in(mesh, cells_of(field.cells, field, units), field.cells.name, units)
     inside = _inside(positions, mesh)
     if not inside.any():
         raise InputError(

@@ -18,6 +18,7 @@ from tcell_fem.fem.space import Mesh, Space
 from tcell_fem.fem.system import MASS, Rates
 from tcell_fem.fem.terms import Layout, Term, split
 from tcell_fem.fem.tet_space import TetSpace
+from tcell_fem.geometry.anatomy import signs_between
 from tcell_fem.geometry.listing import position
 from tcell_fem.geometry.locate import nearest_on_wall
 from tcell_fem.geometry.mesh import TetMesh
@@ -101,8 +102,9 @@ def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -
             f"cells.release = {release:g} is a constant density, so a uniform release; a point is [{release:g}, 0, 0]",
         )
     if isinstance(mesh, TetMesh) and study.geometry.shape is None and not isinstance(layout.release, Term):
+        layout, turned = _released_in_frame(study, layout, mesh)
         layout, moved = _released_inside(layout, mesh)
-        notes += moved
+        notes += turned + moved
     if graded and isinstance(mesh, TetMesh):
         mesh = graded_mesh(
             study, along_drift(study, mesh, layout, coefficients, evolving), layout, rates, coefficients, evolving
@@ -113,6 +115,29 @@ def prepare(study: Study, mesh: Mesh | None = None, *, evolving: bool = False) -
     space = _space(mesh)
     coefficients.released_at(layout.release, space)
     return Domain(mesh, layout, coefficients, (*notes, *coefficients.wall_notes(space)), patches)
+
+
+def _released_in_frame(study: Study, layout: Layout, mesh: TetMesh) -> tuple[Layout, tuple[str, ...]]:
+    """A point is in the geometry's coordinates. But 3D Slicer shows RAS, whatever it saves, so it may be turned."""
+    from tcell_fem.meshing.frame import frame_of
+
+    space = frame_of(study.geometry, study.units).space.name
+    point = np.array(layout.release)
+    turned = point * signs_between("LPS" if space == "RAS" else "RAS", space) + 0.0
+    if (turned == point).all() or not TetSpace(mesh).at_point(turned):
+        return layout, ()
+    away = np.linalg.norm(nearest_on_wall(mesh, point)[0] - point) > JUST_OUTSIDE * mesh.extent.max()
+    if away and not TetSpace(mesh).at_point(point):
+        note = (
+            f"cells.release is outside the domain in the geometry's {space} coordinates, so it is taken to be turned "
+            f"as between RAS and LPS, and to lie at {position(turned)}; write that instead"
+        )
+        return layout._replace(release=tuple(turned.tolist())), (note,)
+    note = (
+        f"cells.release is read in the geometry's {space} coordinates; if it was read off 3D Slicer's screen, which "
+        f"shows RAS, write {position(turned)}"
+    )
+    return layout, () if space == "RAS" else (note,)
 
 
 def _released_inside(layout: Layout, mesh: TetMesh) -> tuple[Layout, tuple[str, ...]]:
@@ -128,16 +153,23 @@ def _released_inside(layout: Layout, mesh: TetMesh) -> tuple[Layout, tuple[str, 
 
 def _data_fields(study: Study, layout: Layout, mesh: Mesh) -> tuple[dict[DataField, Any], list[str]]:
     """Each cell table or image that a field names, read and made ready once; and what a user should know of them."""
-    densities, notes = dict[DataField, Any](), []
+    keys = dict[DataField, str]()
     for factor in (factor for term in layout.integrals for factor in term.factors):
-        if isinstance(field := factor.field, DataField) and field not in densities:
-            from tcell_fem.analysis.cell_density import cell_density
-            from tcell_fem.analysis.image_field import image_field
+        if isinstance(factor.field, DataField):
+            keys.setdefault(factor.field, factor.key)
+    densities, notes = dict[DataField, Any](), list[str]()
+    if not keys:
+        return densities, notes
+    from tcell_fem.analysis.cell_density import cell_density
+    from tcell_fem.analysis.image_field import image_field
+    from tcell_fem.meshing.frame import frame_of
 
-            make: Any = cell_density if isinstance(field, CellDensity) else image_field
-            try:
-                densities[field], found = make(field, mesh, study.units, study.solver.rtol)
-            except InputError as error:
-                raise InputError(error.message, f"{factor.key}.{error.key or field.file_key}") from None
-            notes += [f"{factor.key}: {note}" for note in found]
+    frame = frame_of(study.geometry, study.units, keys)
+    for field, key in keys.items():
+        make: Any = cell_density if isinstance(field, CellDensity) else image_field
+        try:
+            densities[field], found = make(field, mesh, study.units, study.solver.rtol, frame)
+        except InputError as error:
+            raise InputError(error.message, f"{key}.{error.key or field.file_key}") from None
+        notes += [f"{key}: {note}" for note in found]
     return densities, notes

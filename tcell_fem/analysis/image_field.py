@@ -11,6 +11,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.voxel_blocks import block_means, coarser_sides
 from tcell_fem.geometry.voxel_field import VoxelField, bounds_in
+from tcell_fem.meshing.frame import AS_WRITTEN, Frame
 from tcell_fem.meshing.image_source import image_of
 from tcell_fem.model import ImageField, Units
 from tcell_fem.model.tables import Solver
@@ -23,11 +24,12 @@ _UNCOVERED = 1e-3  # of the domain: a smaller share cannot be told from the erro
 
 
 def image_field(
-    field: ImageField, mesh: TetMesh, units: Units, rtol: float = Solver().rtol
+    field: ImageField, mesh: TetMesh, units: Units, rtol: float = Solver().rtol, frame: Frame = AS_WRITTEN
 ) -> tuple[VoxelField, list[str]]:
     """The intensity above the background, and what a user should know about it."""
-    image = image_of(field, units)
-    name, notes = field.image.name, [*image.notes, *image.space_notes]
+    name = field.image.name
+    image = frame.image_in(mesh, image_of(field, units), name, units)
+    notes = list(image.notes)
     to_space = image.from_corners(units.metres)
     corners = np.array(list(product(*((0, n) for n in image.values.shape), [1]))) @ to_space[:3].T
     places = f"the image spans {span(corners)}, and the domain {span(mesh.nodes)}, in [units]"

@@ -17,7 +17,7 @@ from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.geometry.tetrahedron import FACE_NODES
 from tcell_fem.readers.meshes.gmsh import TETRA10_ORDER
 
-_GMSH_START = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$PhysicalNames\n"
+_GMSH_START = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"
 _DIGITS = "%.17g"
 
 
@@ -32,14 +32,17 @@ class _Elements(NamedTuple):
     point_data: dict[str, Array]
 
 
-def write_mesh(mesh: TetMesh, path: Path) -> None:
-    """Write a .vtu or a Gmsh .msh file: the cells, and after them the tagged boundary faces as triangles."""
+def write_mesh(mesh: TetMesh, path: Path, space: str = "") -> None:
+    """Write a .vtu or a Gmsh .msh file: the cells, and after them the tagged boundary faces as triangles.
+
+    An anatomical `space`, such as "RAS", is stated in a comment.
+    """
     writer = writer_for(path := Path(path))
     with writing_to(path), replacing(path) as draft:
-        writer(mesh, draft)
+        writer(mesh, draft, space)
 
 
-def writer_for(path: Path) -> Callable[[TetMesh, Path], None]:
+def writer_for(path: Path) -> Callable[[TetMesh, Path, str], None]:
     writer = {".vtu": _write_vtu, ".msh": _write_gmsh}.get(path.suffix.lower())
     if writer is None:
         raise InputError(f"cannot write {path}: the suffix '{path.suffix}' is not supported; use .vtu or .msh")
@@ -63,7 +66,8 @@ def _is_our_vtu(data: mmap.mmap) -> bool:
 def _is_our_gmsh(data: mmap.mmap) -> bool:
     """Gmsh writes fewer digits, and its triangles first."""
     nodes = re.search(rb"\$Nodes\n\d+\n([^$]{1,20000})\n", data)
-    if not nodes or data[: len(_GMSH_START)] != _GMSH_START.encode():
+    start = re.escape(_GMSH_START.encode()) + rb"(\$Comments\nSPACE=\w+\n\$EndComments\n)?\$PhysicalNames\n"
+    if not nodes or not re.match(start, data):
         return False
     has_our_digits = all(_DIGITS % float(number) == number for number in nodes[1].decode().split())
     return has_our_digits and re.search(rb"\$Elements\n\d+\n1 (4|11) 2 ", data) is not None
@@ -79,7 +83,7 @@ def _elements(mesh: TetMesh) -> _Elements:
     return _Elements(points, cells, cells[owners[:, None], corners], mesh.patches[owners, sides], owners, data)
 
 
-def _write_vtu(mesh: TetMesh, path: Path) -> None:
+def _write_vtu(mesh: TetMesh, path: Path, space: str) -> None:
     import meshio
 
     points, cells, triangles, patches, owners, point_data = _elements(mesh)
@@ -100,6 +104,9 @@ def _write_vtu(mesh: TetMesh, path: Path) -> None:
             ElementTree.SubElement(fields, "DataArray", attributes).text = f"{tag} {dimension}"
     if len(fields):
         tree.getroot()[0].insert(0, fields)
+    if space:
+        tree.getroot().insert(0, ElementTree.Comment(f" SPACE={space} "))
+    if len(fields) or space:
         tree.write(path, encoding="utf-8", xml_declaration=True)
 
 
@@ -108,7 +115,7 @@ def _quoted(name: str) -> str:
     return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _write_gmsh(mesh: TetMesh, path: Path) -> None:
+def _write_gmsh(mesh: TetMesh, path: Path, space: str) -> None:
     """Version 2.2 in ASCII, which the most programs read."""
     points, cells, triangles, patches, owners, point_data = _elements(mesh)
     blocks = [(4, cells, mesh.regions), (2, triangles, patches)]
@@ -124,7 +131,9 @@ def _write_gmsh(mesh: TetMesh, path: Path) -> None:
             np.savetxt(file, table, fmt=["%d"] + [form] * (table.shape[1] - 1))
 
         file.write(_GMSH_START)
-        file.write(f"{len(names)}\n{''.join(names)}$EndPhysicalNames\n$Nodes\n{len(points)}\n")
+        if space:
+            file.write(f"$Comments\nSPACE={space}\n$EndComments\n")
+        file.write(f"$PhysicalNames\n{len(names)}\n{''.join(names)}$EndPhysicalNames\n$Nodes\n{len(points)}\n")
         numbered(points, _DIGITS)
         file.write(f"$EndNodes\n$Elements\n{len(cells) + len(triangles)}\n")
         for (code, nodes, tags), start in zip(blocks, (1, 1 + len(cells)), strict=True):

@@ -19,4 +19,7 @@ def cell_hull(geometry: Geometry, units: Units) -> TetMesh:
         )
     except InputError as error:
         raise InputError(error.message, "geometry.hull") from None
-    return replace(mesh, notes=mesh.notes + table.notes)
+    notes = mesh.notes + table.notes
+    if table.space == "RAS":  # which is not what Slicer saves by default
+        notes += (f"the hull keeps the RAS coordinates of {geometry.hull.name}; give points and formulas in those",)
+    return replace(mesh, notes=notes)

@@ -6,17 +6,20 @@ from pathlib import Path
 
 import numpy as np
 
+from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
+from tcell_fem.geometry.anatomy import AnatomicalSpace
 from tcell_fem.geometry.listing import MeshListing
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.meshing.closed_surface import Surface, closed_surface
+from tcell_fem.meshing.frame import space_of_meshes
 from tcell_fem.meshing.measures import NOTABLE
 from tcell_fem.meshing.surfaces import surfaces_mesh
 from tcell_fem.meshing.tag_files import tagged
 from tcell_fem.meshing.validation import refuse_flat
 from tcell_fem.meshing.volume import volume_mesh
 from tcell_fem.model import Geometry
-from tcell_fem.readers.meshes.mesh_file import read_listing
+from tcell_fem.readers.meshes.mesh_file import read_listing, stated_space
 
 
 def mesh_of(geometry: Geometry, factor: float) -> TetMesh:
@@ -54,11 +57,14 @@ def surface_mesh(listing: MeshListing, size: float | None) -> TetMesh:
 
 def _several_surfaces(geometry: Geometry, size: float | None) -> TetMesh:
     tables, notes = {"surfaces": dict[str, Surface](), "walls": dict[str, Surface]()}, list[str]()
+    space = space_of_meshes(geometry)
     for table, found in tables.items():
         for name, path in (getattr(geometry, table) or {}).items():
             try:
                 if (listing := checked_listing(path)).elements(3):
                     raise InputError("it is a volume mesh; give its surface here, or use it alone as geometry.file")
+                if domain := next(iter(tables["surfaces"].values()), None):
+                    notes += _bring_to(domain, space, listing, path)
                 found[name] = closed_surface(listing, lenient=True)
             except InputError as error:
                 raise InputError(f"cannot use {path}: {error.message}", f"geometry.{table}.{name}") from None
@@ -68,6 +74,22 @@ def _several_surfaces(geometry: Geometry, size: float | None) -> TetMesh:
     except InputError as error:
         raise InputError(error.message, error.key or "geometry.surfaces") from None
     return replace(mesh, notes=(*notes, *mesh.notes))
+
+
+def _bring_to(domain: Surface, space: AnatomicalSpace, listing: MeshListing, path: Path) -> list[str]:
+    """Put a further surface into the space of the first. Returns what a user should know."""
+    corners = domain.points * domain.scale + domain.centre
+    low, high = corners.min(axis=0), corners.max(axis=0)
+
+    def overlap(signs: Array) -> float:
+        """Of their boxes, since a wall may reach far beyond the domain."""
+        points = listing.points * signs
+        sides = np.fmin(np.nanmax(points, axis=0), high) - np.fmax(np.nanmin(points, axis=0), low)
+        return float(sides.clip(0).prod())
+
+    signs, notes = space.signs_for(stated_space(path), overlap, path.name)
+    listing.points = listing.points * signs
+    return notes
 
 
 def _surface_notes(surface: Surface, listing: MeshListing) -> Iterator[str]:

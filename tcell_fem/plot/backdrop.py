@@ -9,6 +9,7 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.meshing.frame import frame_of
 from tcell_fem.meshing.image_source import image_of
 from tcell_fem.model import Geometry, ImageField, Units
 from tcell_fem.plot.mesh_sections import Section
@@ -42,6 +43,7 @@ def backdrops(
     for stain in stains:
         if (source := Geometry(**{key: getattr(stain, key) for key in _CHOICE})) not in sources:
             sources.append(source)
+    frame = frame_of(geometry, units, stains)
     for source in sources:
         assert source.image is not None
         try:
@@ -49,6 +51,8 @@ def backdrops(
         except InputError as error:
             notes.append(f"the picture leaves out an image: {error.message}")
             continue
+        if source is not geometry:
+            image = frame.image_in(mesh, image, source.image.name, units)
         chosen = [f"{key} {value}" for key in ("series", "channel", "frame") if (value := getattr(source, key))]
         chosen += [] if source.threshold is None else [f"threshold {source.threshold:g}"]
         labels = source is geometry and source.threshold is None

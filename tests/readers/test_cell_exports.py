@@ -52,7 +52,8 @@ def test_voxels_are_warned_of_and_then_scaled(read, program, named):
     text, columns = table(*layout or [names]), tuple(names.split(",")) if named else None
     assert "voxel = [" in " ".join(read(text, columns=columns).notes)
     scaled = read(text, columns=columns, voxel=VOXEL)
-    assert np.array_equal(scaled.positions, CELLS * VOXEL)
+    first_slice = 1 if program.startswith("objects counter") else 0
+    assert np.array_equal(scaled.positions, (CELLS - [0, 0, first_slice]) * VOXEL)
     assert "voxel" not in " ".join(scaled.notes)
 
 
@@ -71,12 +72,38 @@ def test_of_columns_in_pixels_and_in_lengths_those_that_suit_are_taken(read):
     assert np.array_equal(read(text, voxel=VOXEL).positions, CELLS * VOXEL)
 
 
-@pytest.mark.parametrize("header", ["Centroid X µm,Centroid Y µm,Z index", "X,Y,Slice", "x,y,z"])
-def test_slice_numbers_beside_lengths(read, header):
+@pytest.mark.parametrize(
+    ("header", "start"), [("Centroid X µm,Centroid Y µm,Z index", 0), ("X,Y,Slice", [0.5, 0.5, 1]), ("x,y,z", 0)]
+)
+def test_slice_numbers_beside_lengths(read, header, start):
     text = table(header, cells=SLICED)
     for columns in (None, tuple(header.split(","))):
         assert 'voxel = ["1 um", "1 um", ' in " ".join(read(text, columns=columns).notes)
-        assert np.array_equal(read(text, columns=columns, voxel=(1, 1, 4)).positions, SLICED * [1, 1, 4])
+        assert np.array_equal(read(text, columns=columns, voxel=(1, 1, 4)).positions, (SLICED - start) * [1, 1, 4])
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "start", "note"),
+    [
+        (" ,Area,X,Y,Slice", "{i},12,{x},{y},{z}", [0.5, 0.5, 1], "counts from 1"),
+        (" ,XM,YM,Slice", "{i},{x},{y},{z}", [0.5, 0.5, 1], "counts from 1"),
+        (" ,Area,X,Y,Slice", "{i},0.000,{x},{y},{z}", [0, 0, 1], "counts from 1"),  # the Point tool
+        (" ,X,Y,Slice,Counter", "{i},{x},{y},{z},0", [0, 0, 1], "counts from 1"),
+        ("X,Y,C-pos,Z-pos", "{x},{y},1,{z}", [0, 0, 1], "counts from 1"),
+        ("Centroid X px,Centroid Y px,Z index", "{x},{y},{z}", [0.5, 0.5, 0], None),
+        ("x,y,slice", "{x},{y},{z}", [0, 0, 0], "count from 0"),
+    ],
+)
+def test_positions_start_at_the_centre_of_the_first_voxel(read, header, row, start, note):
+    columns = ("X", "Y", "Z-pos") if "Z-pos" in header else None
+    found = read(table(header, row, SLICED), columns=columns, voxel=VOXEL)
+    assert np.array_equal(found.positions, (SLICED - start) * VOXEL)
+    assert [note in each for each in found.notes if " from 0" in each or " from 1" in each] == [True] * bool(note)
+
+
+def test_a_slice_0_is_not_fijis(read):
+    cells = SLICED - [0, 0, 3]
+    assert np.array_equal(read(table("X,Y,Slice", cells=cells), voxel=VOXEL).positions, cells * VOXEL)
 
 
 @pytest.mark.parametrize("columns", ["X,Y,Z-pos", "X,Y,Slice", "X,Y,Z(µm)", "X(µm),Y(µm),Z-pos"])
@@ -251,22 +278,23 @@ def markups(system):
 
 
 @pytest.mark.parametrize(
-    ("text", "sign", "note"),
+    ("text", "space", "note"),
     [
-        (fcsv("5.6", "LPS", ",2,0"), 1, None),
-        (fcsv("4.11", "1"), 1, None),
-        (fcsv("5.6", "LPS", ",2,0") + "9,0,0,0,0,0,0,1,1,1,0,F,,,0,0", 1, "never placed"),
-        (fcsv("5.6", "RAS", ",2,0"), -1, "from RAS to LPS"),
-        (fcsv("4.10", "0"), 1, "stay in RAS"),
-        (markups("LPS"), 1, "never placed"),
-        (markups("RAS"), -1, "from RAS to LPS"),
-        (table("label,l,p,s,defined", "F,{x},{y},{z},1") + "G,0,0,0,0", 1, "never placed"),
-        (table("label\tr\ta\ts", "F\t{x}\t{y}\t{z}"), -1, "from RAS to LPS"),
+        (fcsv("5.6", "LPS", ",2,0"), "LPS", None),
+        (fcsv("4.11", "1"), "LPS", None),
+        (fcsv("5.6", "LPS", ",2,0") + "9,0,0,0,0,0,0,1,1,1,0,F,,,0,0", "LPS", "never placed"),
+        (fcsv("5.6", "RAS", ",2,0"), "RAS", None),
+        (fcsv("4.10", "0"), "RAS", None),
+        (markups("LPS"), "LPS", "never placed"),
+        (markups("RAS"), "RAS", "never placed"),
+        (table("label,l,p,s,defined", "F,{x},{y},{z},1") + "G,0,0,0,0", "LPS", "never placed"),
+        (table("label\tr\ta\ts", "F\t{x}\t{y}\t{z}"), "RAS", None),
     ],
 )
-def test_slicers_points_agree_with_its_surfaces(read, text, sign, note):
+def test_slicers_points_keep_their_space(read, text, space, note):
     found = read(text, "mm")
-    assert np.array_equal(found.positions, CELLS * [sign, sign, 1])
+    assert np.array_equal(found.positions, CELLS)
+    assert found.space == space
     assert note in " ".join(found.notes) if note else found.notes == ()
     assert "Slicer gives these positions in mm" in read(text, "um").notes[-1]
 

@@ -65,7 +65,6 @@ def test_a_voxel_is_where_itk_puts_it_in_the_files_own_space(name):
     assert np.array_equal(image.values, VALUES)
     assert place(image) * ([1, 1, 1] if in_lps else [-1, -1, 1]) == pytest.approx(PLACES["itk"], rel=1e-6)
     assert image.space == ("LPS" if in_lps else "RAS")
-    assert ["opposite x and y" in note for note in image.space_notes] == [True] * (not in_lps)
     assert ["2 × 3 × 5 µm, since it states no unit" in note for note in image.notes] == [True] * in_lps
 
 

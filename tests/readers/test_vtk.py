@@ -6,7 +6,7 @@ from test_mesh_files import PAIR, tags
 
 from tcell_fem.errors import InputError
 from tcell_fem.meshing.imported import read_mesh
-from tcell_fem.readers.meshes.mesh_file import read_listing
+from tcell_fem.readers.meshes.mesh_file import read_listing, stated_space
 
 pyvista = pytest.importorskip("pyvista")
 core = pytest.importorskip("vtkmodules.vtkCommonCore")
@@ -117,3 +117,17 @@ def test_a_file_cut_inside_its_last_array_is_damaged(tmp_path, name):
 def test_lz4_is_refused_by_name(tmp_path):
     with pytest.raises(InputError, match=r"LZ4 compression.*ZLib"):
         read_mesh(written(tagged(), tmp_path / "a.vtu", {"SetCompressorTypeToLZ4": []}))
+
+
+@pytest.mark.parametrize("name", [*LEGACY, *XML, "base64.vtu"])
+def test_the_space_that_slicer_states(tmp_path, name):
+    grid = pyvista.UnstructuredGrid({10: np.array([[0, 1, 2, 3]])}, np.eye(4, 3))
+    grid.GetFieldData().AddArray(array("String", "SPACE", ["RAS"]))
+    writer = legacy.vtkUnstructuredGridWriter() if name in LEGACY else xml.vtkXMLUnstructuredGridWriter()
+    for method, arguments in (LEGACY | XML).get(name, {"SetCompressorTypeToNone": []}).items():
+        getattr(writer, method)(*arguments)
+    writer.SetInputData(grid)
+    writer.SetFileName(str(tmp_path / name))
+    writer.Write()
+    assert stated_space(tmp_path / name) == "RAS"
+    assert len(read_mesh(tmp_path / name).cells) == 1

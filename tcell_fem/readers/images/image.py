@@ -30,14 +30,3 @@ class Image:
         to_space[:3] /= metres
         to_space[:3, 3] -= to_space[:3, :3].sum(axis=1) / 2
         return to_space
-
-    @property
-    def space_notes(self) -> tuple[str, ...]:
-        """What a user should know if the image is to be matched with another file."""
-        if self.space in ("", "LPS"):
-            return ()
-        opposite = " and ".join(axis for axis, own, usual in zip("xyz", self.space, "LPS", strict=True) if own != usual)
-        return (
-            f"the image keeps the {self.space} coordinates that it states; 3D Slicer saves NRRD files and surfaces in "
-            f"LPS, with the opposite {opposite}, so save files that must match in one format",
-        )

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.readers.damage import Damaged, detail_of, refuse_lfs_pointer
 from tcell_fem.readers.images.image import Image
@@ -18,7 +19,7 @@ from tcell_fem.readers.images.parts import chosen_series
 from tcell_fem.readers.images.stack import Stack, chosen
 from tcell_fem.sources import read_bytes
 
-__all__ = ["Image", "labels_of", "names_an_image", "note_sources", "read_image"]
+__all__ = ["Image", "labels_of", "names_an_image", "note_sources", "placement_of", "read_image"]
 
 MAX_VOXELS = 10_000_000_000  # in one volume: 2,048 × 2,048 × 2,000 is 8.4 billion, and as many bytes if it is labels
 _SLOW_VOXELS = 100_000_000  # take a second or more
@@ -60,6 +61,13 @@ def read_image(
             )
     notes = tuple(f"{path.name}: {note}" for note in (*stack.notes, *placed, *found))
     return Image(values, affine, dict(names), notes, stack.calibration.space, scale)
+
+
+def placement_of(path: Path, series: int | str | None, voxel: Sequence[float] | None) -> tuple[Array, str]:
+    """The affine map and the space that `read_image` would give, from the headers alone."""
+    with _explained(path), _stacks(path) as stacks:
+        calibration = chosen_series(stacks, series).calibration
+        return calibration.affine(voxel)[0], calibration.space
 
 
 def names_an_image(path: Path) -> bool:

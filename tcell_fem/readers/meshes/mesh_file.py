@@ -26,11 +26,14 @@ from tcell_fem.readers.meshes.meshio_formats import read_with_meshio
 from tcell_fem.readers.meshes.nastran import read_nastran
 from tcell_fem.readers.meshes.parsing import MAX_BYTES
 from tcell_fem.readers.meshes.polygons import read_obj, read_off, read_ply2
+from tcell_fem.readers.meshes.stated_space import stated_space
 from tcell_fem.readers.meshes.su2 import read_su2
 from tcell_fem.readers.meshes.tetgen import read_tetgen
 from tcell_fem.readers.meshes.unv import read_unv
 from tcell_fem.readers.meshes.xdmf import read_xdmf
 from tcell_fem.sources import read_bytes
+
+__all__ = ["read_listing", "stated_space"]
 
 _READERS: dict[str, Callable[[Path], MeshListing]] = {
     ".inp": read_abaqus,

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.model import CellDensity, Geometry, Units
 from tcell_fem.model.quantities import LENGTH, unit_size
 from tcell_fem.readers.tables.cell_table_header import find_positions, is_label, named_header
+from tcell_fem.readers.tables.cell_table_origin import origin_of
 from tcell_fem.readers.tables.cell_table_rows import Choices, Rows
 from tcell_fem.readers.tables.cell_table_units import (
     IN_VOXELS,
@@ -37,12 +39,25 @@ class CellTable(NamedTuple):
     positions: Array  # (cells, 3)
     unit: str
     notes: tuple[str, ...]  # what a user should know about how the file was read
+    space: str = ""  # such as "RAS", if the file says
+    half_pixel: Array | None = None  # what was taken off, if the file's x and y start at a pixel's corner
+    voxel: tuple[float, ...] | None = None  # what its numbers were multiplied by, if they count voxels
 
 
 def cells_of(path: Path, keys: Geometry | CellDensity, units: Units) -> CellTable:
     """Read a table as the keys beside its name in a study say."""
     unit = keys.unit or units.length
     return read_cell_table(path, unit, keys.columns, voxel=keys.voxel, select=keys.select, sheet=keys.sheet)
+
+
+def spaces_of(path: Path, keys: Geometry | CellDensity) -> tuple[str, str]:
+    """The space that a table states, and the one that it suggests for a geometry that states none."""
+    with suppress(InputError):  # reading its cells tells of that
+        sheet, _ = _choose_sheet(read_sheets(path, keys.sheet, MAX_BYTES), keys.columns)
+        if markups := read_markups(sheet):
+            as_written = markups.surfaces_in_ras or keys.columns is not None
+            return markups.system, markups.system if as_written else "LPS"
+    return "", ""
 
 
 def read_cell_table(
@@ -65,10 +80,10 @@ def read_cell_table(
     try:
         chosen, notes = _choose_sheet(sheets, columns)
         place += "" if chosen.name is None else f", sheet {chosen.name!r}"
-        positions, more = _positions(chosen, unit, columns, voxel, select or {})
+        table = _cells(chosen, unit, columns, voxel, select or {})
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    return CellTable(positions, unit, tuple(f"{path.name}: {note}" for note in notes + more))
+    return table._replace(notes=tuple(f"{path.name}: {note}" for note in (*notes, *table.notes)))
 
 
 def _choose_sheet(sheets: list[Sheet], columns: tuple[str, ...] | None) -> tuple[Sheet, list[str]]:
@@ -91,11 +106,11 @@ def _choose_sheet(sheets: list[Sheet], columns: tuple[str, ...] | None) -> tuple
     return found[first], [f"the sheet {first!r} was read; `sheet` can choose {listed(moved)} instead"] if moved else []
 
 
-def _positions(
+def _cells(
     sheet: Sheet, unit: str, columns: tuple[str, ...] | None, voxel: tuple[float, ...] | None, select: Choices
-) -> tuple[Array, list[str]]:
+) -> CellTable:
     markups = read_markups(sheet)
-    signs, notes = markups.orientation(as_written=columns is not None) if markups else ((1, 1, 1), [])
+    notes = markups.notes if markups else []
     if markups:
         sheet, columns = markups.sheet, columns or markups.columns
     found = find_positions(sheet.head, columns, in_voxels=voxel is not None)
@@ -110,12 +125,22 @@ def _positions(
     if len(positions) > 1 and not np.ptp(positions[:, 2]):
         notes.append(f"every cell has z = {positions[0, 2]:g}, as in a 2D section")
     said = list(statements(table, sheet.head, chosen))
+    scales = np.ones(3)
     if voxel is not None:
         said += [Statement(1, markups.unit)] if markups else []
         scales, doubts = Calibration(table, said, unit).scales(voxel)
-        return positions * scales * signs, notes + doubts
-    if markups:  # it says mm unless told otherwise, even of micrographs
-        if not math.isclose(METRES.get(markups.unit, math.nan), unit_size(unit, LENGTH)):
-            notes.append(f"Slicer gives these positions in {markups.unit}, but they were read in {unit}; check `unit`")
-        return positions * signs, notes
-    return positions, notes + Calibration(table, said, unit).doubts(positions)
+        notes += doubts
+    elif not markups:
+        notes += Calibration(table, said, unit).doubts(positions)
+    elif not math.isclose(METRES.get(markups.unit, math.nan), unit_size(unit, LENGTH)):  # it says mm of micrographs too
+        notes.append(f"Slicer gives these positions in {markups.unit}, but they were read in {unit}; check `unit`")
+
+    origin = origin_of(table, positions[:, 2])
+    positions = (positions - [0, 0, origin.first_slice]) * scales
+    half_pixel = None
+    if origin.at_corner:
+        in_pixels = voxel is not None and not Calibration(table, said, unit).lengths  # else their size is not known
+        half_pixel = scales * [0.5, 0.5, 0] * in_pixels
+        positions -= half_pixel
+    space = markups.system if markups else ""
+    return CellTable(positions, unit, (*notes, *origin.notes), space, half_pixel, voxel and tuple(scales))

@@ -61,6 +61,10 @@ def is_objects_counter(names: list[str]) -> bool:
     return sized or any(_OBJECTS_COUNTER.fullmatch(phrase(name)) for name in names)
 
 
+def is_cell_counter(names: list[str]) -> bool:
+    return {"C-pos", "Z-pos"} <= set(names)
+
+
 def unit_columns(names: list[str]) -> list[int]:
     return [index for index, name in enumerate(names) if phrase(name) in ("unit", "units")]
 
@@ -138,11 +142,8 @@ class Calibration:
 
     def _z_is_named_a_count(self) -> bool:
         counts = _COUNT.fullmatch(phrase(self.names[2]).replace("reference frame", ""))
-        counted = self.names[2] == "Z-pos" and self._is_cell_counter()
+        counted = self.names[2] == "Z-pos" and is_cell_counter(self.table.header.names)
         return bool(counts or counted) and not any(statement.axes == (2,) for statement, _ in self.said)
-
-    def _is_cell_counter(self) -> bool:
-        return {"C-pos", "Z-pos"} <= set(self.table.header.names)
 
     def _calibrated_twins(self) -> dict[str, str]:
         """For each position column of no stated unit, such as "X", another that has one, such as "X(µm)"."""
@@ -157,7 +158,7 @@ class Calibration:
                 return f"{program} counts in voxels"
         if name in ("z", "zm", "bz") and is_objects_counter(self.table.header.names):
             return "Fiji's 3D Objects Counter gives positions in voxels, even in a calibrated image"
-        if self._is_cell_counter():
+        if is_cell_counter(self.table.header.names):
             return "Fiji's Cell Counter counts in pixels and slices"
         if re.fullmatch(r"(Centroid|\w+\.Center)\.Z", self.names[2]) and not self._volume_is_calibrated():
             return "MorphoLibJ counts in voxels unless the image was calibrated"

@@ -1,7 +1,4 @@
-"""3D Slicer's point lists (.fcsv, .mrk.json, and its tables of control points), as plain tables.
-
-Since version 4.11 Slicer saves surfaces in LPS coordinates, so points in RAS are turned to match them.
-"""
+"""3D Slicer's point lists (.fcsv, .mrk.json, and its tables of control points), as plain tables."""
 
 import json
 import re
@@ -24,22 +21,11 @@ class Markups(NamedTuple):
     unplaced: int
     columns: tuple[str, ...] = ("x", "y", "z")
     unit: str = "mm"
-    surfaces_in_ras: bool = False
+    surfaces_in_ras: bool = False  # as Slicer saved them before version 4.11, and in LPS since
 
-    def orientation(self, as_written: bool) -> tuple[tuple[int, ...], list[str]]:
-        """The sign of each axis, and what a user should know."""
-        notes = [f"points that were never placed are left out: {self.unplaced:,}"] if self.unplaced else []
-        if self.system == "LPS":
-            return (1, 1, 1), notes
-        if as_written or self.surfaces_in_ras:
-            why = "`columns` names them" if as_written else "Slicer before 4.11 saved surfaces in RAS too"
-            kept = f"the points stay in RAS coordinates, since {why}; an LPS surface has the opposite x and y"
-            return (1, 1, 1), [*notes, kept]
-        turned = (
-            "the points were turned from RAS to LPS coordinates, in which Slicer saves surfaces, by negating x and y; "
-            f"to take them as written, give columns = {json.dumps(self.columns)}"
-        )
-        return (-1, -1, 1), [*notes, turned]
+    @property
+    def notes(self) -> list[str]:
+        return [f"points that were never placed are left out: {self.unplaced:,}"] if self.unplaced else []
 
 
 def read_markups(sheet: Sheet) -> Markups | None:
