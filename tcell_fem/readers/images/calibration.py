@@ -62,7 +62,7 @@ class Calibration:
         if voxel is None and (doubts := self.doubts or _doubts_of_shape(np.array(stated, dtype=float))):
             notes.append(
                 f"its voxels are taken as {_shown(stated)}, {'; '.join(doubts)}. Every length and volume depends on "
-                "that, so give the true size as `voxel`"
+                "that; to correct or confirm it, give `voxel`"
             )
         if voxel is not None and _differ(stated, voxel):
             notes.append(f"`voxel` is {_shown(voxel)}, and overrides the {_shown(stated)} that the file states")
