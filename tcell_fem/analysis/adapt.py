@@ -24,6 +24,7 @@ from tcell_fem.model.tables import MAX_DEGREE
 from tcell_fem.solvers.body import Body, Search, solve
 
 AIM = 0.8  # of the error that is allowed, since an estimate is no bound
+NOTABLE_MISFIT = 0.3  # of rtol: a smaller one leaves refinement room enough
 MAX_ROUNDS = 40
 STEEP_DEGREE = 5  # beyond it, smaller cells follow a steep attraction more cheaply
 
@@ -41,6 +42,7 @@ class Solution(NamedTuple):
     search: Search
     errors: Array  # (outputs and then sites, 3), absolute
     accuracy: float  # the largest relative error among the statistics that rtol speaks of
+    misfit: float  # the largest among them that is the mesh's misfit to its image or surfaces
     notes: tuple[str, ...]
     limited: bool  # whether a finer mesh is called for, and not allowed
     onsets: dict[int, Onset]  # for the first of each number of cells
@@ -71,19 +73,26 @@ def accuracy_note(accuracy: float, rtol: float, remedy: str) -> list[str]:
     return [f"the accuracy reached is {accuracy:.1e}, short of rtol = {rtol:g}: {remedy}"] if accuracy > rtol else []
 
 
-def remedy(nodes: Sequence[Node], reducible: bool) -> str:
+def remedy(nodes: Sequence[Node], reducible: bool, misfit: float = 0.0) -> str:
+    """Why an error is too large, and what to do. `misfit` is the relative one that the mesh's shape makes."""
     node = max(nodes, key=lambda node: (node.study.geometry.size is not None, node.problem.space.size))
-    study, problem = node.study, node.problem
-    if not reducible and any(map(problem.coefficients.is_grainy, problem.layout.terms)):
-        return (
+    study, problem, causes = node.study, node.problem, []
+    if misfit > NOTABLE_MISFIT * study.solver.rtol:
+        causes.append(
+            f"{misfit:.1e} comes from where the mesh's walls and regions differ from those that it was made from, and "
+            "refinement cannot mend that. Accept it by raising rtol, or give a smoother or finer geometry"
+        )
+    if reducible and study.geometry.size is not None:
+        causes.append("reduce or remove geometry.size")
+    elif reducible:
+        limit = study.solver.max_dofs
+        causes.append(f"refinement stopped at {problem.space.size:,} unknowns, with solver.max_dofs = {limit:,}")
+    elif any(map(problem.coefficients.is_grainy, problem.layout.terms)):
+        causes.append(
             "an image's finest contrast is averaged, and this is what it could change if it is real. If it is noise, "
             "the results are better than that"
         )
-    if not reducible:
-        return "rounding allows no better"
-    if study.geometry.size is not None:
-        return "reduce or remove geometry.size"
-    return f"refinement stopped at {problem.space.size:,} unknowns, with solver.max_dofs = {study.solver.max_dofs:,}"
+    return ". Also, ".join(causes) or "rounding allows no better"
 
 
 def _uncut_note(node: Node) -> list[str]:
@@ -120,9 +129,11 @@ class _Round:
         self.errors = np.vstack([self.found.errors, np.zeros((len(rates.patches), 3))])
 
         values = statistics_of(self.search)
-        self.accuracy = float(np.max(self.found.errors / goals.scales(rates, values, self.found.errors)))
+        scales = goals.scales(rates, values, self.found.errors)
+        self.accuracy = float(np.max(self.found.errors / scales))
+        self.misfit = float(np.max(self.found.misfit / scales))
         self.goals = [Goal(self.found, goals.allowed_errors(self.body, values, self.found.errors, rtol))]
-        self.notes = accuracy_note(self.accuracy, rtol, advice := self._remedy(self.goals))
+        self.notes = accuracy_note(self.accuracy, rtol, advice := self._remedy(self.goals, self.misfit))
         if self.notes:
             self.notes += dict.fromkeys(note for node in self.nodes for note in _uncut_note(node))
         self.notes += site_notes(self.body, self.goals[0].excess, goals.BY_PATCH * rtol, advice)
@@ -137,7 +148,7 @@ class _Round:
             self._check_first_of(searchers[:-1])
             finer = self._finer()
         notes = (*self.meshes.notes, *self.notes)
-        results = self.search, self.errors, self.accuracy, notes, self._unmet(self.goals), self.onsets
+        results = self.search, self.errors, self.accuracy, self.misfit, notes, self._unmet(self.goals), self.onsets
         return Solution(self.nodes, self.body, *results), finer
 
     def _finer(self) -> dict[int, Mesh]:
@@ -157,8 +168,8 @@ class _Round:
     def _unmet(self, some: list[Goal]) -> bool:
         return marked(some, self.margin)[0] > 1
 
-    def _remedy(self, some: list[Goal]) -> str:
-        return remedy(self.nodes, self._unmet(some))
+    def _remedy(self, some: list[Goal], misfit: float) -> str:
+        return remedy(self.nodes, self._unmet(some), misfit)
 
     def _check_first_of(self, numbers: list[int]) -> None:
         focus = self.study.activations.index(self.study.focus)
@@ -183,7 +194,8 @@ class _Round:
         self.goals += checked
         if short:
             allowed = goals.BY_PATCH * self.study.solver.rtol
+            misfit = allowed * max(float(np.max(goal.found.misfit / goal.allowed)) for goal in checked)
             self.notes.append(
                 f"exit_by_patch may be off by {max(short.values()) * allowed:.1e} for {', '.join(short)}, where "
-                f"{allowed:g} is wanted: {self._remedy(checked)}"
+                f"{allowed:g} is wanted: {self._remedy(checked, misfit)}"
             )

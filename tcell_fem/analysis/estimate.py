@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
 from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.enrichment import ELEMENTS, GRAIN, POINT, QUADRATURE, SEAM, SINGULAR, SOURCES, enrich
 from tcell_fem.fem.residuals import Nodal, residuals
+from tcell_fem.fem.shape_derivative import ShapeDerivative
 from tcell_fem.fem.system import Rates, convolve
+from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.solvers.body import Search
 from tcell_fem.solvers.correction import EnrichedSpace, EnrichedSystem, root_sum_square
 from tcell_fem.solvers.moments import Expansion
@@ -26,11 +29,12 @@ class Estimate(NamedTuple):
 
     reducible: Array  # (outputs, statistics): what refinement can remove
     rounding: Array  # (outputs, statistics): what it cannot, which includes the grain of an image
+    misfit: Array  # (outputs, statistics): nor can it mend how the mesh differs from its image or surfaces
     by_cell: Array  # (outputs, statistics, cells): the error indicators
 
     @property
     def errors(self) -> Array:
-        return self.reducible + self.rounding
+        return self.reducible + self.rounding + self.misfit
 
 
 class Estimator:
@@ -40,16 +44,22 @@ class Estimator:
         self.problem, self.enrichment = problem, enrich(problem)
         rows, layout = self.enrichment, (problem.space.degree, problem.free, problem.absorbing, problem.space.bubbles)
         self.enriched = EnrichedSpace(problem.operators, *layout, rows.couplings, rows.among, rows.load, rows.fixed)
+        mesh = problem.space.mesh
+        self.shape = ShapeDerivative(problem, mesh.misfit) if isinstance(mesh, TetMesh) and mesh.misfit else None
         self._kept: tuple[Array, EnrichedSystem] | None = None
 
     def __call__(self, rates: Rates, expansion: Expansion, derivatives: Array | None = None) -> Estimate:
         """For the outputs whose adjoints the expansion has; or for a search's, given the `derivatives_of` that."""
         lost = lost_deviations(expansion) if derivatives is None else 0.0
         derivatives = jacobians(expansion) if derivatives is None else derivatives
-        sums, indicators = self.signed(nodal(self.problem, rates, expansion), derivatives)
+        solution = nodal(self.problem, rates, expansion)
+        sums, indicators = self.signed(solution, derivatives)
         solver = propagated(np.abs(derivatives), solver_errors(self.problem, rates, expansion)[..., None])
         reducible = error_bar(sums, indicators, self.enrichment.sources) + lost
-        return Estimate(reducible, solver[..., 0] + grain_bar(sums), self._by_cell(indicators))
+        misfit = np.zeros_like(reducible)
+        if self.shape:
+            misfit = misfit_bar(self.shape, solution._replace(fields=self.shape.probe(solution.fields)), derivatives)
+        return Estimate(reducible, solver[..., 0] + grain_bar(sums), misfit, self._by_cell(indicators))
 
     def system_at(self, weights: Array) -> EnrichedSystem:
         """The elements and bubbles together. A factorised one is kept, since the same weights often come again."""
@@ -108,6 +118,25 @@ def error_bar(sums: Array, indicators: Array, sources: Array) -> Array:
 def grain_bar(sums: Array) -> Array:
     """The rest of the error bar: what an image's noise or speckles may do, beyond their average."""
     return (1 + DOUBT) * np.abs(sums[..., GRAIN])
+
+
+def misfit_bar(shape: ShapeDerivative, probed: Nodal, derivatives: Array) -> Array:
+    """What moving the mesh's faces to its image or surfaces may do.
+
+    The volume between each two pieces is known. So the gaps' scatter counts only where the slope differs from its mean.
+    """
+    misfit = shape.misfit
+    by_gap, by_rim, by_stretch = (propagated(derivatives, slopes) for slopes in shape(probed))
+    means = group_sums(by_gap, misfit.interfaces) / group_sums(misfit.areas, misfit.interfaces)
+    scatter = root_sum_square((by_gap - means[..., misfit.interfaces] * misfit.areas) * misfit.scatter)
+    of_patches = group_sums(by_stretch * misfit.stretches + by_rim * misfit.rims, misfit.patches + 1)
+    return (1 + DOUBT) * (np.abs(by_gap @ misfit.gaps) + np.abs(of_patches).sum(axis=-1)) + scatter
+
+
+def group_sums(values: Array, groups: Array) -> Array:
+    """Along the last axis."""
+    members = csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+    return (values.reshape(-1, len(groups)) @ members).reshape(*values.shape[:-1], -1)
 
 
 def propagated(derivatives: Array, changes: Array) -> Array:

@@ -22,16 +22,20 @@ CLOSURE = 2.0  # cells that bisection adds for each one that is wanted, to keep 
 NEARLY = 0.3  # an error this close to its aim has a say in where to refine
 
 
-def shortfall(reducible: Array, rounding: Array, aim: Array) -> Array:
-    """How many times too large the part of each error is that refinement can remove."""
-    return reducible / np.maximum(aim - rounding, rounding + 1e-300)
+def shortfall(reducible: Array, rounding: Array, misfit: Array, aim: Array) -> Array:
+    """How many times too large the part of each error is that refinement can remove.
+
+    However large the misfit, that part meets the aim: two studies on one mesh share their misfit, and can be compared.
+    """
+    room = np.maximum(aim - rounding - misfit, np.minimum(misfit, aim))
+    return reducible / np.maximum(room, rounding + 1e-300)
 
 
 def marked(goals: Iterable[Goal], margin: float) -> tuple[float, Array]:
     """The largest shortfall, and each cell's part in the errors that matter. The aim is `margin` of what is allowed."""
     excess, indicators = 0.0, np.zeros(1)
     for found, allowed in goals:
-        ratios = shortfall(found.reducible, found.rounding, margin * allowed)
+        ratios = shortfall(found.reducible, found.rounding, found.misfit, margin * allowed)
         excess = max(excess, float(ratios.max()))
         for ratio, cells in zip(ratios.ravel(), found.by_cell.reshape(ratios.size, -1), strict=True):
             if ratio > NEARLY and cells.any():

@@ -92,6 +92,7 @@ class Meshes:
         return Estimate(
             sum((each.reducible for each in found), lost_deviations(search)),
             sum((each.rounding for each in found), search_rounding(search)),
+            np.sum([each.misfit for each in found], axis=0),
             np.concatenate(on_meshes, axis=-1),
         )
 

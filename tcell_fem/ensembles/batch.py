@@ -101,6 +101,7 @@ class _Estimated(NamedTuple):
     search: Search
     errors: Array  # (outcomes and sites, 3)
     accuracy: float
+    misfit: float  # the part of it that is the mesh's misfit to its image or surfaces
     reducible: bool  # whether a finer mesh is called for
 
 
@@ -157,7 +158,7 @@ class _Shared:
         values = {f"{name}.{key}": getattr(o, key) for name, o in outcomes.items() for key in Moments._fields}
         chances = {name: o.probability for name, o in outcomes.items()}
         values |= {"specificity": specificity(study, chances), "accuracy": found.accuracy}
-        short = accuracy_note(found.accuracy, rtol, advice := remedy(nodes, found.reducible))
+        short = accuracy_note(found.accuracy, rtol, advice := remedy(nodes, found.reducible, found.misfit))
         if sites := site_statistics(body, search, errors):
             numbers = (getattr(site, key) for site in sites.values() for key in SiteNumbers.__dataclass_fields__)
             values |= zip(site_columns(study), numbers, strict=True)
@@ -181,19 +182,21 @@ class _Shared:
 
         if (count := next(self.rows)) < 2 * self.stride or count % self.stride == 0:
             negligible = np.maximum(rounding, NEGLIGIBLE * goals.scales(rates, values, rounding))
-            found = np.zeros((2, *values.shape))  # what refinement can remove, and an image's grain
+            found = np.zeros((3, *values.shape))  # what refinement can remove, an image's grain, and the mesh's misfit
             for solver, system, visit, derivatives in parts:
-                found += solver.row_errors(system.rates, visit.expansion, derivatives, visit.basis, negligible)
+                found[:2] += solver.row_errors(system.rates, visit.expansion, derivatives, visit.basis, negligible)
+                found[2] += solver.row_errors.misfit(system.rates, visit.expansion, derivatives, visit.basis)
             if self.stride > 1:  # in a sweep, rows may differ even in their outcomes
                 self.largest = np.maximum(self.largest, found / (np.maximum(values, found) + 1e-300))
         else:
             found = self.largest * values
         reducible, rounding = found[0] + lost_deviations(search), rounding + found[1]
-        errors = reducible + rounding
+        errors = reducible + rounding + found[2]
         scales = goals.scales(rates, values, errors)
         self.mesh_error = float(np.max(reducible / scales))
-        excess = shortfall(reducible, rounding, AIM * goals.allowed_errors(body, values, errors, rtol)).max()
-        return _Estimated(nodes, body, search, errors, float(np.max(errors / scales)), bool(excess > 1))
+        excess = shortfall(reducible, rounding, found[2], AIM * goals.allowed_errors(body, values, errors, rtol)).max()
+        accuracy, misfit = float(np.max(errors / scales)), float(np.max(found[2] / scales))
+        return _Estimated(nodes, body, search, errors, accuracy, misfit, bool(excess > 1))
 
     def _refine(self, study: Study, afresh: bool) -> _Estimated:
         del self.solvers
@@ -212,12 +215,13 @@ class _Shared:
         if short and inherited:
             del solution
             return self._refine(study, afresh=True)
-        self.full, self.mesh_error = solution.limited, solution.accuracy
+        self.full, self.mesh_error = solution.limited, solution.accuracy - solution.misfit
         self.hopeless = solution.accuracy if short else np.inf
         for node, visit in zip(solution.nodes, solution.search.visits, strict=True):
             self.solvers[node.mesh].learn(visit)
         errors = solution.errors[: len(solution.search.outputs) + len(solution.search.sites)]
-        return _Estimated(solution.nodes, solution.body, solution.search, errors, solution.accuracy, solution.limited)
+        accuracies = solution.accuracy, solution.misfit
+        return _Estimated(solution.nodes, solution.body, solution.search, errors, *accuracies, solution.limited)
 
     def _use_meshes(self) -> None:
         self.solvers, self.rows = [_Solver(each.estimator) for each in self.meshes.all], itertools.count()

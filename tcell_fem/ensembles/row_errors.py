@@ -10,7 +10,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.estimate import Estimator, by_source, error_bar, grain_bar, nodal, on_nodes, propagated
+from tcell_fem.analysis.estimate import (
+    Estimator,
+    by_source,
+    error_bar,
+    grain_bar,
+    misfit_bar,
+    nodal,
+    on_nodes,
+    propagated,
+)
 from tcell_fem.arrays import Array
 from tcell_fem.fem.enrichment import SOURCES
 from tcell_fem.fem.residuals import Nodal, residuals
@@ -42,6 +51,7 @@ class RowErrors:
         self.draws = np.random.default_rng(0).random(len(self.importance))
         self.basis: Array  # at the sample's nodes
         self.by_source: Array
+        self.probed: list[Array] = []  # the basis, beside the mesh's faces
 
     def __call__(
         self, rates: Rates, expansion: Expansion, derivatives: Array, basis: Array | None, negligible: Array
@@ -56,6 +66,18 @@ class RowErrors:
                 return errors + misfit, grain
         whole = expansion if basis is None else expansion._replace(fields=expansion.fields @ basis)
         return self._anchor(rates, nodal(self.problem, rates, whole), derivatives)
+
+    def misfit(self, rates: Rates, expansion: Expansion, derivatives: Array, basis: Array | None) -> Array | float:
+        """What the mesh's misfit to its image or surfaces may do. It needs few places, and so no anchors."""
+        if (shape := self.estimator.shape) is None:
+            return 0.0
+        if basis is None:
+            fields = shape.probe(self.problem.nodal(expansion.fields))
+        else:
+            self.probed += list(shape.probe(self.problem.nodal(basis[len(self.probed) :])))
+            fields = expansion.fields @ np.array(self.probed)
+        shares = shape.probe(self.problem.absorbing)
+        return misfit_bar(shape, on_nodes(self.problem, rates, expansion, fields, shares), derivatives)
 
     def _anchor(self, rates: Rates, solution: Nodal, derivatives: Array) -> tuple[Array, Array]:
         """The full estimate, which later rows then draw on."""

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from tcell_fem.arrays import Array
+from tcell_fem.geometry.misfit import Misfit
 from tcell_fem.geometry.tetrahedron import EDGE_OF, EDGES, FACE_EDGES, FACE_NODES, FACES
 
 UNTAGGED = 0
@@ -32,6 +33,7 @@ class TetMesh:
     semi_axes: Array | None = None  # of the ellipsoid about the origin that the wall stands for, if it does
     source_cells: int | None = None  # how many cells it had as it was imported, before any refinement
     region_voxels: dict[int, tuple[int, float]] = field(default_factory=dict)  # an image's count, and their volume
+    misfit: Misfit | None = None  # to the image or the surfaces that it was made from
     notes: tuple[str, ...] = ()  # what a user should know about how this mesh was made
     degree: int = 2  # of the elements on it
     layered_from: float = 1.0  # the relative radius beyond which an ellipsoid's cells lie between concentric shells
@@ -50,6 +52,7 @@ class TetMesh:
             points=self.points * factor,
             midpoints=None if self.midpoints is None else self.midpoints * factor,
             semi_axes=None if self.semi_axes is None else self.semi_axes * factor,
+            misfit=None if self.misfit is None else self.misfit.placed(factor * np.eye(3)),
         )
 
     @cached_property

@@ -33,8 +33,8 @@ class Contacts:
 
     def level(self, tag: int, rivals: Sequence[int], points: Array) -> Array:
         """Negative where a wall has more of the votes than any of its rivals."""
-        values, slack = np.full(len(points), self.size), 1e-3 * self.size
-        near = ((points >= self.low - slack) & (points <= self.high + slack)).all(axis=1)
+        values = np.full(len(points), self.size)
+        near = ((points >= self.low - self.size) & (points <= self.high + self.size)).all(axis=1)
         if self._tree is not None and near.any():
             voters, weights = self._votes(points[near])
             own, *others = ((weights * (self.beyond[voters] == each)).sum(axis=1) for each in (tag, *rivals))

@@ -5,8 +5,8 @@ that then lie in the zeros are a *sheet*. While a mesh is being cut, its `patche
 on inner faces as well as on the wall, and a vertex only moves within the sheets that it is in.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh, signed_volumes
 from tcell_fem.geometry.refine import split
 from tcell_fem.geometry.tetrahedron import EDGES, FACES
+from tcell_fem.meshing.thin_layers import Level, pinned
 
 WARP = 0.3  # of an edge: a vertex that is closer to where it crosses is moved there,
 LEAST_LEFT = 0.2  # unless that leaves a cell with less than this of its volume
@@ -21,25 +22,33 @@ ON_A_CHORD = 0.1  # of an edge: about how far a vertex where two sheets meet may
 THINNEST = 1e-3  # of an edge: it is never divided closer to an end
 HALVINGS, SECANTS = 5, 3  # of the search for a zero
 
-Level = Callable[[Array], Array]  # of (points, 3); negative inside
+
+class Resolution(NamedTuple):
+    """Of the source that level sets come from."""
+
+    finest: float  # about the thickness of its thinnest layer
+    touching: float  # the distance within which two interfaces are one
+    shard: float  # a piece with less volume was made by cutting
 
 
 def cut(
-    mesh: TetMesh, level: Level, sheet: int, among: Array, touching: float, snap: bool = True
+    mesh: TetMesh, level: Level, sheet: int, among: Array, resolution: Resolution, snap: bool = True
 ) -> tuple[TetMesh, Array]:
     """The mesh, and the level's sign at its vertices. It is cut only `among` some of its straight cells.
 
-    Within `touching` of zero, the level counts as zero. The sign is NaN away from those cells. With `snap`, so it
-    does at a vertex that is very near, but is where two sheets meet and cannot move.
+    The sign is NaN away from those cells. It is zero within `resolution.touching` of the zeros; and, with `snap`, at a
+    vertex that is very near, but is where two sheets meet and cannot move.
     """
     values, used = np.full(len(mesh.points), np.nan), np.flatnonzero(np.bincount(mesh.cells[among].ravel()))
     values[used] = level(mesh.points[used])
-    signs = np.sign(values) * (np.abs(values) > touching)
+    signs = np.sign(values) * (np.abs(values) > resolution.touching)
     edges = crossing_edges(mesh.cells[among], signs)
     fractions = zeros(level, *mesh.points[edges.T], *values[edges.T])
 
-    points, on_sheet = warped(mesh, edges, fractions, signs == 0)
-    signs[on_sheet if snap else (points != mesh.points).any(axis=1)] = 0
+    fixed = pinned(mesh, level, edges, fractions, resolution.finest)
+    points, on_sheet = warped(mesh, edges, fractions, signs == 0, fixed)
+    moved = (points != mesh.points).any(axis=1)
+    signs[moved | (snap & on_sheet & ~fixed & (np.abs(values) < resolution.finest))] = 0
     left = (signs[edges] != 0).all(axis=1)
     mesh = split(replace(mesh, points=points), edges[left], fractions[left].clip(THINNEST, 1 - THINNEST))
     signs = np.append(signs, np.zeros(left.sum()))

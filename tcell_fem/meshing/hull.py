@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -36,8 +37,8 @@ def hull_mesh(positions: Array) -> TetMesh:
     sheets[mesh.wall] = 1
     # Delaunay meshes have slivers, above all under the shallow edges of a hull. MMG mends them, and leaves the wall.
     mended = remeshed(Sheeted(mesh, sheets), np.full(len(mesh.points), _EDGE), nosurf=1)
-    mesh = mended.mesh if mended and _fills(mended.mesh, hull) else mesh
-    return TetMesh.untagged(origin + mesh.points @ axes, mesh.cells)
+    mesh = mended.mesh if _fills(mended.mesh, hull) else mesh
+    return replace(TetMesh.untagged(origin + mesh.points @ axes, mesh.cells), notes=mended.mesh.notes)
 
 
 def _working_frame(positions: Array) -> tuple[Array, Array, Array]:

@@ -10,15 +10,18 @@ from scipy.optimize import linear_sum_assignment
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.geometry.listing import position
+from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
 from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.image_source import image_of
-from tcell_fem.meshing.label_levels import ISLAND, image_tissue
-from tcell_fem.meshing.measures import listed, voxel_notes
+from tcell_fem.meshing.interfaces import FIRST_WALL
+from tcell_fem.meshing.label_levels import image_tissue
+from tcell_fem.meshing.measures import moved_notes, voxel_notes
 from tcell_fem.meshing.partition import OUTSIDE
 from tcell_fem.meshing.shapes import BOX_SIDES
-from tcell_fem.meshing.tissue import FIRST_WALL, placed, tissue_mesh
-from tcell_fem.meshing.voxel_levels import SPECK, Removed
+from tcell_fem.meshing.specks import ISLAND, SPECK, Removed
+from tcell_fem.meshing.tissue import placed, tissue_mesh
+from tcell_fem.meshing.topology import fault_notes, listed
 from tcell_fem.model import Geometry, Units
 from tcell_fem.readers.images.image_file import labels_of
 
@@ -69,12 +72,19 @@ def _meshed(
 ) -> TetMesh:
     """`volumes` are those of the regions' voxels."""
     voxel, names = np.linalg.norm(to_space[:, :3], axis=0), {part.tag: str(part) for part in regions}
-    tissue, removed = image_tissue(classes, [OUTSIDE, *names, *(-wall.tag for wall in walls)], voxel, names)
-    measures, axes = tissue.measures, to_space[:, :3] / voxel
-    mesh = _with_sides(placed(tissue_mesh(tissue, size), axes, to_space[:, 3]), axes)
+    tissue, removed = image_tissue(classes, np.array([OUTSIDE, *names, *(-wall.tag for wall in walls)]), voxel)
+    measures, axes, origin = tissue.measures, to_space[:, :3] / voxel, to_space[:, 3]
+    mesh, faults, unbalanced = tissue_mesh(tissue, size)
+    mesh = _with_sides(placed(mesh, axes, origin), axes)
+
+    patches = {UNTAGGED: "the wall"} | dict.fromkeys(range(1, FIRST_WALL), "a side of the image")
+    patches |= {wall.tag: str(wall) for wall in walls}
+    all_names = names | {-patch: name for patch, name in patches.items()}
     notes = (
-        *_cleaning_notes(removed, regions, measures.volumes),
+        *_cleaning_notes(removed, names),
         *mesh.notes,
+        *fault_notes(faults, all_names, lambda point: position(axes @ point + origin), "widen it to three voxels"),
+        *moved_notes(unbalanced, measures.volumes, names),
         *voxel_notes(mesh, volumes, names),
     )
     return measures.named(
@@ -156,7 +166,9 @@ def _with_sides(mesh: TetMesh, axes: Array) -> TetMesh:
     tags[1:FIRST_WALL] = [1 + 2 * d + (far ^ (axes[d, a] < 0)) for a, d in enumerate(directions) for far in (0, 1)]
     patches = tags[mesh.patches]
     sides = {name: tag for tag, name in enumerate(BOX_SIDES, start=1) if (patches == tag).any()}
-    return replace(mesh, patches=patches, patch_names=sides)
+    assert mesh.misfit is not None
+    misfit = mesh.misfit._replace(patches=np.where(mesh.misfit.patches < 0, -1, tags[mesh.misfit.patches]))
+    return replace(mesh, patches=patches, patch_names=sides, misfit=misfit)
 
 
 def _unused(counts: Counter[int], parts: list[Part]) -> Iterator[str]:
@@ -164,13 +176,15 @@ def _unused(counts: Counter[int], parts: list[Part]) -> Iterator[str]:
         yield f"geometry.labels and walls leave out the label {listed(list(map(str, unused)))}, which is not tissue"
 
 
-def _cleaning_notes(removed: dict[int, Removed], regions: list[Part], volumes: dict[int, float]) -> Iterator[str]:
-    total, (pieces, holes, volume) = sum(volumes.values()), removed[OUTSIDE]
-    done = [f"loose pieces of tissue under {ISLAND:.1%} of it, or {SPECK} voxels, are left out ({pieces:,})"] * bool(
-        pieces
-    )
-    done += [f"holes under {SPECK} voxels are filled ({holes:,})"] * bool(holes)
+def _cleaning_notes(removed: Removed, names: dict[int, str]) -> Iterator[str]:
+    done = []
+    if removed.islands:
+        done += [
+            f"loose pieces of tissue under {ISLAND:.1%} of it, or {SPECK} voxels, are left out ({removed.islands:,})"
+        ]
+    if removed.holes:
+        done += [f"holes under {SPECK} voxels are filled ({removed.holes:,})"]
     if done:
-        yield f"{', and '.join(done)}; they are {volume / total:.2%} of the volume"
-    if specks := [f"{removed[r.tag].pieces:,} of {r}" for r in regions if r.tag in removed and removed[r.tag].pieces]:
+        yield f"{', and '.join(done)}; they are {removed.share:.2%} of the volume"
+    if specks := [f"{count:,} of {names[tag]}" for tag, count in removed.specks.items()]:
         yield f"specks of fewer than {SPECK} voxels are given to what lies around them: {listed(specks)}"

@@ -1,11 +1,25 @@
 """Run by `remesh`, in a process of its own: MMG writes to the terminal, cannot be interrupted, and may crash."""
 
 import json
+import os
+import shutil
 import sys
+from pathlib import Path
+from threading import Thread
 
 import numpy as np
 
+
+def _end_with_parent() -> None:
+    """Its input closes when the parent is gone. Nobody else is then left to remove its folder."""
+    os.read(sys.stdin.fileno(), 1)
+    shutil.rmtree(Path.cwd(), ignore_errors=True)
+    os._exit(1)
+
+
 if __name__ == "__main__":
+    Thread(target=_end_with_parent, daemon=True).start()
+
     from mmgpy import MmgMesh3D
 
     given, mesh = dict(np.load("given.npz")), MmgMesh3D()

@@ -9,12 +9,12 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh, signed_volumes
-from tcell_fem.meshing.cut import Level, cut
-from tcell_fem.meshing.shapes import BOX_SIDES
+from tcell_fem.meshing.cut import Level, Resolution, cut
+from tcell_fem.meshing.interfaces import FIRST_WALL, neighbours
 from tcell_fem.meshing.sheets import components
+from tcell_fem.meshing.thin_layers import with_vertices_in_layers
 
 OUTSIDE = 0  # the tag of space that nothing has claimed. Regions have positive ones, and a wall has minus its patch's
-SHARD = 1e-5  # of the tissue: a loose piece that is smaller was made by cutting, and is dropped
 
 
 class Facet(NamedTuple):
@@ -32,6 +32,10 @@ class Claim(NamedTuple):
     tag: int
     facets: Sequence[Facet] = ()
 
+    def holds(self, regions: Array) -> Array:
+        """Whether the level is negative in each of these regions. All of them lie within the tissue's own wall."""
+        return (regions == self.tag) | (self.source == OUTSIDE and self.tag > OUTSIDE)
+
 
 class Sheeted(NamedTuple):
     """A mesh whose faces follow some level sets."""
@@ -40,34 +44,31 @@ class Sheeted(NamedTuple):
     sheets: Array  # (cells, 4): for each face on the wall or between regions, the level that it follows; or else 0
 
 
-def partition(mesh: TetMesh, claims: Sequence[Claim], touching: float) -> tuple[Sheeted, dict[int, Level]]:
-    """The tissue, and the level of each sheet but the box's sides. Surfaces closer than `touching` are one."""
-    levels = dict[int, Level]()
+def partition(mesh: TetMesh, claims: Sequence[Claim], resolution: Resolution) -> tuple[Sheeted, dict[int, Claim]]:
+    """The tissue, and the claim that made each sheet but the box's sides. A facet's has that facet's level."""
+    sheets = dict[int, Claim]()
 
-    def cut_along(level: Level, among: Array, snap: bool) -> tuple[TetMesh, Array]:
-        levels[sheet := len(BOX_SIDES) + 1 + len(levels)] = level
-        return cut(mesh, level, sheet, among, touching, snap)
+    def cut_along(claim: Claim, among: Array, snap: bool) -> tuple[TetMesh, Array]:
+        sheets[FIRST_WALL + len(sheets)] = claim
+        return cut(mesh, claim.level, max(sheets), among, resolution, snap)
 
     for claim in claims:
         for facet in claim.facets:
-            mesh, _ = cut_along(facet.level, _reached(mesh, mesh.regions == claim.source, facet.distance), snap=False)
-        mesh, signs = cut_along(claim.level, mesh.regions == claim.source, snap=True)
+            reached = _reached(mesh, mesh.regions == claim.source, facet.distance)
+            mesh, _ = cut_along(claim._replace(level=facet.level), reached, snap=False)
+        mesh = with_vertices_in_layers(mesh, claim.level, claim.source, resolution.finest, resolution.touching)
+        mesh, signs = cut_along(claim, mesh.regions == claim.source, snap=True)
         sides = np.where(mesh.regions == claim.source, signs[mesh.cells].sum(axis=1), 1)
         sides[sides == 0] = claim.level(mesh.points[mesh.cells[sides == 0]].mean(axis=1))
         mesh = replace(mesh, regions=np.where(sides < 0, claim.tag, mesh.regions))
-    return _tissue(mesh), levels
+    return _tissue(_without_shards(mesh, resolution.shard)), sheets
 
 
-def neighbours(mesh: TetMesh) -> Array:
-    """(cells, 4): the cell across each face, or −1."""
-    owners = np.arange(len(mesh.cells))[:, None] + 1
-    return np.bincount(mesh.cell_faces.ravel(), owners.repeat(4)).astype(int)[mesh.cell_faces] - owners - 1
-
-
-def interface_faces(mesh: TetMesh) -> Array:
-    """(cells, 4): whether each face is on the wall, or between regions. Of the two sides, only one counts."""
+def region_pieces(mesh: TetMesh, kinds: Array) -> Array:
+    """(cells,): the piece of each, where faces join the cells of one kind."""
     across = neighbours(mesh)
-    return (across < 0) | (mesh.regions[across] > mesh.regions[:, None])
+    cells, faces = np.nonzero((across >= 0) & (kinds[across] == kinds[:, None]))
+    return components(np.array([cells, across[cells, faces]]), len(kinds))
 
 
 def _reached(mesh: TetMesh, among: Array, distance: Callable[[Array], Array]) -> Array:
@@ -77,16 +78,24 @@ def _reached(mesh: TetMesh, among: Array, distance: Callable[[Array], Array]) ->
     return reached
 
 
+def _without_shards(mesh: TetMesh, least: float) -> TetMesh:
+    """Cutting leaves tiny pieces where level sets meet. Each takes the tag beyond the largest piece beside it."""
+    pieces, across = region_pieces(mesh, np.maximum(mesh.regions, OUTSIDE)), neighbours(mesh)
+    volumes = np.bincount(pieces, signed_volumes(mesh.points, mesh.cells))[pieces]
+    cells, faces = np.nonzero((volumes < least)[:, None] & (across >= 0) & (volumes[across] >= least))
+    heirs = across[cells, faces]
+    order = np.argsort(volumes[heirs] * np.where(mesh.regions[heirs] > OUTSIDE, 1, 1e-9))  # tissue rather than none
+    heir_of = np.full(pieces.max() + 1, -1)
+    heir_of[pieces[cells[order]]] = heirs[order]
+    regions = np.where(heir_of[pieces] >= 0, mesh.regions[heir_of[pieces]], mesh.regions)
+    return mesh.lend_numbering(replace(mesh, regions=regions))
+
+
 def _tissue(mesh: TetMesh) -> Sheeted:
     if not (kept := mesh.regions > OUTSIDE).any():
         raise InputError("no tissue is left to mesh: it is too thin, or lies within the walls")
-    across = neighbours(mesh)
-    cells, faces = np.nonzero(kept[:, None] & kept[across] & (across >= 0))
-    pieces = components(np.array([cells, across[cells, faces]]), len(kept))
-    volumes = signed_volumes(mesh.points, mesh.cells) * kept
-    kept &= np.bincount(pieces, volumes)[pieces] > SHARD * volumes.sum()
-
-    across, sheets, beyond = across[kept], mesh.patches[kept], mesh.regions[across[kept]]
+    across = neighbours(mesh)[kept]
+    sheets, beyond = mesh.patches[kept], mesh.regions[across]
     patches = np.where(across < 0, sheets, np.maximum(-beyond, UNTAGGED))
     interface = (across < 0) | (beyond != mesh.regions[kept, None])
     used, numbers = np.unique(mesh.cells[kept], return_inverse=True)

@@ -2,8 +2,11 @@
 
 import json
 import logging
+import os
 import subprocess
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -16,24 +19,30 @@ from tcell_fem.geometry.listing import row_numbers
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import FACES
 from tcell_fem.geometry.triangles import SIDES
-from tcell_fem.meshing.partition import Sheeted, interface_faces
+from tcell_fem.meshing.interfaces import Interfaces
+from tcell_fem.meshing.partition import Sheeted
 from tcell_fem.meshing.validation import refuse_invalid
 
 GRADATION = 2.0  # the most by which neighbouring edges are meant to differ
 MAX_SECONDS = 3600
+UNFINISHED = (
+    "MMG, the program that improves the mesh, was stopped or failed, perhaps for lack of memory. The rough mesh that "
+    "is used instead makes the solve slower, and its estimated errors may be larger. It is not cached, so run again"
+)
 
 log = logging.getLogger("tcell_fem")
 
 
-def remeshed(sheeted: Sheeted, sizes: Array, **options: float) -> Sheeted | None:
-    """With edges of about the `sizes` at the vertices, or None if MMG fails.
+def remeshed(sheeted: Sheeted, sizes: Array, **options: float) -> Sheeted:
+    """With edges of about the `sizes` at the vertices. If MMG fails, the mesh stays sound, but rough.
 
     `options` are MMG's own, with lengths in units of the mesh's diagonal.
     """
     mesh, sheets = sheeted
     centre, scale = mesh.points.min(axis=0) + mesh.extent / 2, float(np.linalg.norm(mesh.extent))
     tags, regions = np.unique(mesh.regions, return_inverse=True)
-    faces = interface_faces(mesh)
+    interfaces = Interfaces.of(mesh)
+    faces = interfaces.cells, interfaces.faces
     meanings, kinds = np.unique(np.column_stack([sheets[faces], mesh.patches[faces]]), axis=0, return_inverse=True)
     triangles = mesh.cells[:, FACES][faces]
     given = {
@@ -46,7 +55,7 @@ def remeshed(sheeted: Sheeted, sizes: Array, **options: float) -> Sheeted | None
         "sizes": sizes / scale,
     }
     if (made := _run(given, json.dumps({"hgrad": GRADATION} | options))) is None:
-        return None
+        return sheeted._replace(mesh=replace(mesh, notes=(UNFINISHED,)))
     result = TetMesh.untagged(made["points"] * scale + centre, made["cells"])
     _, numbers = row_numbers(np.vstack([made["triangles"], result.cells[:, FACES].reshape(-1, 3)]))
     by_number = np.zeros(numbers.max() + 1, dtype=int)
@@ -57,7 +66,7 @@ def remeshed(sheeted: Sheeted, sizes: Array, **options: float) -> Sheeted | None
         refuse_invalid(result)
     except InputError as error:
         log.info("MMG's mesh is not used: %s", error.message.partition(";")[0])
-        return None
+        return sheeted
     return Sheeted(result, found[..., 0])
 
 
@@ -69,15 +78,25 @@ def _ridges(triangles: Array, sheets: Array) -> Array:
     return sides[first[mixed & (np.bincount(edges) == 2)]]
 
 
+@contextmanager
+def _lifeline() -> Iterator[int]:
+    """The end of a pipe from which nothing can be read until this process is gone, however it ends."""
+    ends = os.pipe()
+    try:
+        yield ends[0]
+    finally:
+        for end in ends:
+            os.close(end)
+
+
 def _run(given: dict[str, Array], options: str) -> dict[str, Array] | None:
     log.info("Improving a mesh of %s cells; the result is cached", f"{len(given['cells']):,}")
     command = [sys.executable, "-P", str(Path(__file__).with_name("mmg_process.py")), options]
     try:
         with TemporaryDirectory() as folder:
             np.savez(Path(folder, "given.npz"), allow_pickle=False, **given)
-            subprocess.run(
-                command, cwd=folder, stdin=subprocess.DEVNULL, capture_output=True, timeout=MAX_SECONDS, check=True
-            )
+            with _lifeline() as pipe:
+                subprocess.run(command, cwd=folder, stdin=pipe, capture_output=True, timeout=MAX_SECONDS, check=True)
             with np.load(Path(folder, "made.npz")) as made:
                 return dict(made)
     except (subprocess.TimeoutExpired, subprocess.CalledProcessError) as error:

@@ -1,6 +1,7 @@
 """A closed surface as a level set: its signed distance, and its facets if it has sharp edges."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -28,6 +29,12 @@ class Triangles:
         self.normals = self.areas / (np.linalg.norm(self.areas, axis=1, keepdims=True) + 1e-300)
         self._tree.init(self.points, self.triangles)
 
+    @staticmethod
+    def joined(parts: Sequence["Triangles"]) -> "Triangles":
+        starts = np.cumsum([0, *(len(each.points) for each in parts)])
+        triangles = [each.triangles + start for each, start in zip(parts, starts, strict=False)]
+        return Triangles(np.vstack([each.points for each in parts]), np.vstack(triangles))
+
     def nearest(self, points: Array) -> tuple[Array, Array, Array]:
         """The squared distance, the triangle and the point on it."""
         if not len(points):
@@ -41,6 +48,18 @@ class Triangles:
         """Above the plane of the nearest triangle."""
         _, triangles, nearest = self.nearest(points)
         return ((points - nearest) * self.normals[triangles]).sum(axis=1)
+
+    def first_hits(self, starts: Array, directions: Array) -> tuple[Array, Array]:
+        """For each ray, the triangle that it meets first and after how many of its steps; or else −1 and infinity."""
+        if not len(starts):
+            return np.zeros(0, dtype=int), np.zeros(0)
+        rays = np.ascontiguousarray(starts), np.ascontiguousarray(directions)
+        hits, steps, _ = self._tree.intersect_ray_first(self.points, self.triangles, *rays)
+        return hits, np.where(hits < 0, np.inf, steps)
+
+    def are_clear(self, starts: Array, ends: Array) -> Array:
+        """Whether each line between two points crosses none of them."""
+        return self.first_hits(starts, ends - starts)[1] > 1
 
     def samples(self, spacing: float, low: Array, high: Array) -> Samples:
         """Within a box. Each triangle is halved across its longest side until its pieces are that small."""
@@ -72,10 +91,13 @@ class Solid(Triangles):
         self._winding.init(self.points, self.triangles)
 
     @property
+    def volume(self) -> float:
+        return float((self.points[self.triangles[:, 0]] * self.areas).sum() / 3)
+
+    @property
     def thickness(self) -> float:
         """Twice its volume over its area: a tube's radius."""
-        cones = (self.points[self.triangles[:, 0]] * self.areas).sum() / 3
-        return float(2 * cones / np.linalg.norm(self.areas, axis=1).sum())
+        return float(2 * self.volume / np.linalg.norm(self.areas, axis=1).sum())
 
     def holds(self, points: Array) -> Array:
         return self._winding.winding_number(np.ascontiguousarray(points)) > 0.5 if len(points) else np.zeros(0, bool)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -15,15 +14,16 @@ from tcell_fem.geometry.listing import MAX_CELLS
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.tetrahedron import FACES
 from tcell_fem.meshing.background import Octree, Samples
+from tcell_fem.meshing.balance import balanced
 from tcell_fem.meshing.curved_faces import with_curved_faces
+from tcell_fem.meshing.cut import Resolution
 from tcell_fem.meshing.delaunay import Wall, delaunay_mesh
-from tcell_fem.meshing.measures import WRONG_PIECES, Measures
+from tcell_fem.meshing.measures import Measures
 from tcell_fem.meshing.partition import Claim, Sheeted, partition
 from tcell_fem.meshing.remesh import remeshed
-from tcell_fem.meshing.shapes import BOX_SIDES
-from tcell_fem.meshing.swelling import Swelling
+from tcell_fem.meshing.tiling import Gaps, GapsAt
+from tcell_fem.meshing.topology import Fault, Match, Topology
 
-FIRST_WALL = len(BOX_SIDES) + 1  # the first patch that is not a side of the box
 FEWEST_CELLS, MOST_CELLS = 1000, 60_000  # that a smooth tissue is given; bisection makes more, if they are asked for
 CELLS_PER_CUBE = 8.5  # regular tetrahedra in a cube with the same edge
 MOST_CUBES = 12_000  # of the background before any is divided
@@ -47,10 +47,17 @@ class Tissue(NamedTuple):
     claims: Sequence[Claim]
     interfaces: Sequence[Samples]
     measures: Measures
+    topology: Topology
+    gaps_at: GapsAt
     finest: float  # the size of cell below which there is nothing more to see
-    touching: float  # the distance within which two interfaces are one
+    resolution: Resolution
     wall: Wall | None = None  # if it has triangles. Its samples are then not among the `interfaces`
-    swelling: Swelling | None = None  # if it is an image
+
+
+class Meshed(NamedTuple):
+    mesh: TetMesh
+    faults: list[Fault]
+    unbalanced: TetMesh  # before its faces were moved to make up its volumes
 
 
 class _Attempt(NamedTuple):
@@ -63,59 +70,74 @@ class _Attempt(NamedTuple):
 
 
 class _Result(NamedTuple):
+    """Of two, the one with fewer faults is better; and then the one with less misfit."""
+
+    match: Match
+    faults: list[Fault]
     misfit: float
-    mesh: TetMesh
-    straight: Sheeted  # before it was curved
-    swelling: Swelling | None
+
+    @classmethod
+    def of(cls, mesh: TetMesh, tissue: Tissue) -> "_Result":
+        match = Match(mesh, tissue.topology)
+        return cls(match, match.faults(), tissue.measures.misfit(mesh))
+
+    @property
+    def is_good(self) -> bool:
+        return not self.faults and self.misfit <= 1
 
 
-def tissue_mesh(tissue: Tissue, size: float | None = None) -> TetMesh:
+def tissue_mesh(tissue: Tissue, size: float | None = None) -> Meshed:
     """Its cells are about `size` across, or smaller where the shape needs it. It is the same each time."""
+    match, faults, _ = _best_attempt(tissue, size)
+    mesh, measures = match.mesh, tissue.measures
+    guesses = Gaps(mesh, match.pieces, tissue.gaps_at).closed_volumes() if measures.exact else match.source_volumes()
+    volumes = measures.true_volumes(match.tags, guesses)
+    if mesh.midpoints is not None:
+        mesh = balanced(mesh, match.pieces, volumes)
+    misfit = Gaps(mesh, match.pieces, tissue.gaps_at).misfit(measures.with_specks(match.tags, volumes), measures)
+    mesh = replace(mesh, misfit=misfit, midpoints=mesh.midpoints if mesh.curved.any() else None)
+    return Meshed(mesh, faults, match.mesh)
+
+
+def placed(mesh: TetMesh, axes: Array, origin: Array) -> TetMesh:
+    """From the frame that it was made in, whose right-handed axes are the columns, to its file's."""
+    return replace(
+        mesh,
+        points=mesh.points @ axes.T + origin,
+        midpoints=None if mesh.midpoints is None else mesh.midpoints @ axes.T + origin,
+        misfit=None if mesh.misfit is None else mesh.misfit.placed(axes, origin),
+    )
+
+
+def _best_attempt(tissue: Tissue, size: float | None) -> _Result:
     room = CELLS_PER_CUBE * tissue.measures.volume
     if size and room / size**3 > MAX_CELLS:
         raise InputError(f"this size would give more than {MAX_CELLS:,} cells; choose a larger one", "geometry.size")
     smallest, longest = np.cbrt(room / np.array([MOST_CELLS, FEWEST_CELLS]))
     tried = list[_Result]()
     for attempt in _attempts(tissue, longest):
-        cut, swelling = partial(_cut, attempt.background, tissue.touching), tissue.swelling
-        sheeted, levels = partition(attempt.background, tissue.claims, tissue.touching)
-        misfit, is_last = tissue.measures.misfit(sheeted.mesh), attempt.growth * len(sheeted.mesh.cells) > MOST_CUT
-        if attempt.has_own_wall and len(tissue.claims) == 1 and misfit <= 1 and not size:
-            return replace(sheeted.mesh, cell_data={})  # MMG would keep its vertices, and cost more than it saves
-        if misfit > HOPELESS and attempt.growth and not is_last:
+        sheeted, claims = partition(attempt.background, tissue.claims, tissue.resolution)
+        cut = _Result.of(replace(sheeted.mesh, cell_data={}), tissue)
+        is_last = attempt.growth * len(sheeted.mesh.cells) > MOST_CUT
+        if attempt.has_own_wall and len(tissue.claims) == 1 and cut.is_good and not size:
+            return cut  # MMG would keep its vertices, and cost more than it saves
+        if cut.misfit > HOPELESS and attempt.growth and not is_last:
             continue
-        if tried and tried[-1].misfit <= WRONG_PIECES and not tissue.measures.has_right_pieces(sheeted.mesh):
-            if is_last:
+        if not any(_outdoes(each, cut) for each in tried):
+            sheeted = _improved(sheeted, float(np.clip(size or longest, smallest, longest)), attempt)
+            tried.append(_Result.of(with_curved_faces(sheeted, claims), tissue))
+            *earlier, latest = tried
+            has_stalled = attempt.is_repeat and earlier and latest.misfit > STALLED * earlier[-1].misfit
+            if latest.is_good or (has_stalled and not latest.faults):
                 break
-            continue  # it can be no better, since neither MMG nor curving changes the pieces
-        if misfit > HOPELESS and is_last and swelling:
-            swelling = swelling.for_cutting(cut, sheeted.mesh, HOPELESS)
-            sheeted, levels = partition(attempt.background, swelling.claims, tissue.touching)
-        sheeted = _improved(sheeted, float(np.clip(size or longest, smallest, longest)), attempt)
-        mesh = with_curved_faces(sheeted, levels)
-        tried.append(_Result(misfit := tissue.measures.misfit(mesh), mesh, sheeted, swelling))
-        if misfit <= 1 or is_last or (attempt.is_repeat and tried[1:] and misfit > STALLED * tried[-2].misfit):
+        if is_last:
             break
-    _, mesh, sheeted, swelling = min(tried, key=lambda each: each.misfit)
-    if swelling:
-        swelling, mesh = swelling.for_curving(partial(_curved, sheeted), mesh)
-        mesh = replace(mesh, notes=swelling.notes)
-    return mesh if mesh.curved.any() else replace(mesh, midpoints=None)
+    return min(tried, key=lambda each: (len(each.faults), each.misfit))
 
 
-def placed(mesh: TetMesh, axes: Array, origin: Array) -> TetMesh:
-    """From the frame that it was made in, whose right-handed axes are the columns, to its file's."""
-    midpoints = None if mesh.midpoints is None else mesh.midpoints @ axes.T + origin
-    return replace(mesh, points=mesh.points @ axes.T + origin, midpoints=midpoints)
-
-
-def _cut(background: TetMesh, touching: float, claims: Sequence[Claim]) -> TetMesh:
-    return partition(background, claims, touching)[0].mesh
-
-
-def _curved(sheeted: Sheeted, claims: Sequence[Claim]) -> TetMesh:
-    """With no facets, each claim has one sheet."""
-    return with_curved_faces(sheeted, {sheet: claim.level for sheet, claim in enumerate(claims, start=FIRST_WALL)})
+def _outdoes(result: _Result, cut: _Result) -> bool:
+    """Whether nothing can be gained by going on with a cut mesh. Neither MMG nor curving mends a fault."""
+    return len(result.faults) + (result.misfit > 1) <= len(cut.faults)
 
 
 def _attempts(tissue: Tissue, longest: float) -> Iterator[_Attempt]:
@@ -127,7 +149,7 @@ def _attempts(tissue: Tissue, longest: float) -> Iterator[_Attempt]:
     def own_vertices() -> Iterator[_Attempt]:
         if wall and len(wall.points) <= MOST_POINTS:
             lattice = octree(tissue.interfaces).mesh(DIVISIONS[0])
-            yield _Attempt(delaunay_mesh(wall, lattice, tissue.touching / 10), FINE_RIDGE, has_own_wall=True)
+            yield _Attempt(delaunay_mesh(wall, lattice, tissue.resolution.touching / 10), FINE_RIDGE, has_own_wall=True)
 
     def growth(divisions: int) -> float:
         more = [min(each, whole.wanted) / max(divisions, 1) for each in DIVISIONS if each > divisions]
@@ -145,7 +167,6 @@ def _attempts(tissue: Tissue, longest: float) -> Iterator[_Attempt]:
 
 
 def _improved(sheeted: Sheeted, longest: float, attempt: _Attempt) -> Sheeted:
-    """If MMG fails, the cut mesh serves: it is sound, though it has more cells and flatter ones."""
     mesh, sizes = sheeted.mesh, np.full(len(sheeted.mesh.points), longest)
     cells, faces = np.nonzero(sheeted.sheets)
     np.minimum.at(
@@ -154,7 +175,7 @@ def _improved(sheeted: Sheeted, longest: float, attempt: _Attempt) -> Sheeted:
     sheeted = sheeted._replace(mesh=replace(mesh, cell_data={}))
     sizes = _for_layers(sheeted, sizes, IN_A_LAYER[attempt.is_repeat])
     sizes[vertices] *= attempt.fineness
-    return remeshed(sheeted, sizes, hausd=WANDER, ar=attempt.ridge) or sheeted
+    return remeshed(sheeted, sizes, hausd=WANDER, ar=attempt.ridge)
 
 
 def _for_layers(sheeted: Sheeted, sizes: Array, least: float) -> Array:

@@ -7,12 +7,12 @@ from tcell_fem.geometry.inspection import cell_volumes, describe
 from tcell_fem.geometry.mesh import signed_volumes
 from tcell_fem.geometry.refine import split
 from tcell_fem.meshing import shapes
-from tcell_fem.meshing.cut import cut
+from tcell_fem.meshing.cut import Resolution, cut
 from tcell_fem.meshing.validation import refuse_invalid
 
 
 def cut_everywhere(mesh, level, sheet):
-    mesh, signs = cut(mesh, level, sheet, np.ones(len(mesh.cells), dtype=bool), 1e-12)
+    mesh, signs = cut(mesh, level, sheet, np.ones(len(mesh.cells), dtype=bool), Resolution(0.01, 1e-12, 0))
     refuse_invalid(mesh)
     return mesh, signs[mesh.cells].sum(axis=1) < 0
 

@@ -227,7 +227,9 @@ def test_an_unwritable_cache_is_not_fatal(tmp_path, cache, runs):
 
 def test_a_wrong_volume_is_refused(tmp_path, monkeypatch):
     sound = surfaces.tissue_mesh
-    monkeypatch.setattr(surfaces, "tissue_mesh", lambda *given: sound(*given).scaled(0.9))
+    monkeypatch.setattr(
+        surfaces, "tissue_mesh", lambda *given: sound(*given)._replace(unbalanced=sound(*given).mesh.scaled(0.9))
+    )
     with pytest.raises(InputError, match=r"differs by -27\.1%"):
         read_mesh(cubes(tmp_path / "a.off"))
 

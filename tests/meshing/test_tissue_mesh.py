@@ -1,6 +1,7 @@
 """Images and several surfaces, made into meshes: against volumes and areas in closed form."""
 
 import json
+import re
 
 import nibabel
 import numpy as np
@@ -16,7 +17,7 @@ from tcell_fem.ensembles.sweep import Grid
 from tcell_fem.geometry.inspection import describe
 from tcell_fem.geometry.locate import Locator
 from tcell_fem.io.fingerprint import Fingerprints
-from tcell_fem.meshing import cache, tissue, voxel_levels
+from tcell_fem.meshing import cache, thin_layers, tissue, voxel_levels
 from tcell_fem.meshing.build import mesher
 from tcell_fem.meshing.validation import connection_notes, piece_notes, refuse_invalid
 
@@ -135,7 +136,7 @@ def test_the_same_image_gives_the_same_mesh_with_no_cache(tmp_path, monkeypatch)
 
 
 def test_a_finished_mesh_is_cached_for_its_voxels_keys_and_version(tmp_path, monkeypatch):
-    monkeypatch.setattr(tissue, "remeshed", lambda *_, **__: None)
+    monkeypatch.setattr(tissue, "remeshed", lambda sheeted, *_, **__: sheeted)
     cuts = calls(monkeypatch, "partition")
 
     def labels(x, y, z):
@@ -171,7 +172,7 @@ def test_rods_too_fine_for_the_cells_allowed_keep_their_volume_with_a_warning(tm
     mesh, volumes, _ = built(**stack(tmp_path / "a.tif", labels, (52, 44, 20)))
     assert len({len(background.cells) for background, *_ in cuts}) == 1
     assert volumes[2] == pytest.approx(mesh.region_voxels[2][1], rel=0.05 if matrix else 0.01)
-    assert f"parts of {name} are too fine to mesh" in " ".join(mesh.notes)
+    assert re.search(rf"too fine to mesh, which would change the volume by \S+ for {name}", " ".join(mesh.notes))
 
 
 @pytest.mark.parametrize(
@@ -264,10 +265,11 @@ def test_a_small_wall_in_a_large_domain_keeps_its_area(tmp_path):
 
 
 def test_a_gap_that_the_mesh_closes_is_named(tmp_path, monkeypatch):
+    monkeypatch.setattr(thin_layers, "ROUNDS", 0)
     monkeypatch.setattr(tissue, "DIVISIONS", (0, 1, 2))
     remeshings = calls(monkeypatch, "remeshed")
     mesh, _, _ = built(**stack(tmp_path / "a.tif", lambda x, y, z: np.abs(x + 0 * y * z - 1) > 0.5, (60, 30, 30)))
-    assert mesh.pieces.max() == 0 and "in 2 pieces, but the mesh in 1" in " ".join(mesh.notes)
+    assert mesh.pieces.max() == 0 and "separate pieces of label 1 are joined" in " ".join(mesh.notes)
     assert len(remeshings) == 1  # the later attempts close it too
 
 
