@@ -12,6 +12,7 @@ from tcell_fem.model.quantities import RATE, RATIO
 from tcell_fem.readers.tables.observation_conditions import Conditions
 from tcell_fem.readers.tables.observation_header import CURVE, Column, Layout, unknown_column
 from tcell_fem.readers.tables.observation_names import CELLS, SD, among, curves_of, fluxes_of, patch_curve
+from tcell_fem.readers.tables.table import Table
 from tcell_fem.readers.tables.table_header import shown
 
 _ROUNDING = 1e-9  # by which a computed share may pass 0 or 1
@@ -63,10 +64,11 @@ def find_curves(layout: Layout, conditions: Conditions, units: Units) -> list[Cu
 
 
 def read_points(
-    layout: Layout, curves: list[Curve], numbers: dict[int, Array], lines: Array, conditions: Conditions, units: Units
+    layout: Layout, curves: list[Curve], numbers: dict[int, Array], table: Table, conditions: Conditions, units: Units
 ) -> Points:
+    lines, signed = table.lines, table.with_percent_signs
     written = np.column_stack([numbers[curve.column.place] for curve in curves])
-    notes = [note for curve in curves for note in _checked(curve, numbers[curve.column.place], lines, conditions)]
+    notes = [note for curve in curves for note in _checked(curve, numbers[curve.column.place], table, conditions)]
     rows, which = np.nonzero(~np.isnan(written))
     if not len(rows):
         raise layout.error("every value of the curves below is empty, so there is nothing to fit")
@@ -77,6 +79,9 @@ def read_points(
     if column := layout.one(SD):
         sd = _given(column, numbers, rows, lines)
         refuse(sd <= 0, lines[rows], lambda i: f"`sd` is {sd[i]:g}, but must be positive; give the measurement's error")
+        if not column.unit and column.place in signed:  # it was read as a share, whatever the curves' headers say
+            sd = sd * np.array([100 if curve.column.is_in_percent else 1 for curve in curves])[which]
+        notes += _doubts_of_sd(column, curves, signed)
         return points._replace(sd=sd * _sd_scales(column, curves, which, lines[rows], units))
     if column := layout.one(CELLS):
         refuse(
@@ -96,8 +101,9 @@ def _scale(column: Column, is_flux: bool, units: Units) -> float | None:
     return size and size * (units.seconds if is_flux else 1.0)
 
 
-def _checked(curve: Curve, written: Array, lines: Array, conditions: Conditions) -> list[str]:
+def _checked(curve: Curve, written: Array, table: Table, conditions: Conditions) -> list[str]:
     """Refuses what the curve cannot be, and gives notes on what it is unlikely to be."""
+    lines, is_signed = table.lines, curve.column.place in table.with_percent_signs
     name, values, percent = curve.name, written * curve.scale, "%" * (curve.scale != 1)
     if not patch_curve(name):
         lacks = np.array([name not in curves_of(study) for study in conditions.studies])[conditions.of_row]
@@ -109,9 +115,22 @@ def _checked(curve: Curve, written: Array, lines: Array, conditions: Conditions)
     above = "above 100%" if percent else "above 1"
     refuse(values > 1 + _ROUNDING, lines, lambda i: f"`{name}` is {written[i]:.15g}{percent}, a share {above}{hint}")
     refuse(values < -_ROUNDING, lines, lambda i: f"`{name}` is {written[i]:.15g}{percent}, a share below 0")
-    if percent and 0 < np.nanmax(written, initial=0) <= 1:
-        return [f"`{name}` is at most 1%; if its values are shares, as a workbook stores percentages, remove the (%)"]
+    if percent and not is_signed and 0 < np.nanmax(written, initial=0) <= 1:
+        return [f"`{name}` is at most 1%; if its values are shares of 1, remove the (%)"]
     return []
+
+
+def _doubts_of_sd(sd: Column, curves: list[Curve], signed: set[int]) -> list[str]:
+    """A cell that shows 12% holds 0.12, so a bare number beside it may be on either scale."""
+    shown_in_percent = [curve for curve in curves if curve.column.place in signed]
+    if sd.unit or sd.place in signed or not shown_in_percent:
+        return []
+    curve = shown_in_percent[0]
+    scale = "in percentage points" if curve.column.is_in_percent else "as a share of 1"
+    return [
+        f"`{curve.name}` has % signs and `sd` has none, so `sd` was read {scale}. If that is wrong, the intervals are "
+        "100 times off; call the column `sd (%)` or `sd (fraction)`"
+    ]
 
 
 def _given(column: Column, numbers: dict[int, Array], rows: Array, lines: Array) -> Array:

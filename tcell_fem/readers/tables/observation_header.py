@@ -22,7 +22,15 @@ from tcell_fem.readers.tables.observation_names import (
 )
 from tcell_fem.readers.tables.sheets import HEADER_LINES
 from tcell_fem.readers.tables.table import records
-from tcell_fem.readers.tables.table_header import COMMENT, Header, is_number, likeliest, possible_headers, shown
+from tcell_fem.readers.tables.table_header import (
+    COMMENT,
+    Header,
+    begins_comment,
+    is_number,
+    likeliest,
+    possible_headers,
+    shown,
+)
 
 CURVE, SETTING, UNNAMED = "curve", "setting", "unnamed"  # the roles of columns, beside those named for theirs
 
@@ -32,7 +40,11 @@ _BRACKETED = re.compile(r"(.*?)[\s,/]*(?:\((.*)\)|\[(.*)\]|(?:\bin )?(%))", re.D
 _AFTER_TIME = re.compile(r"time[\s_.,/:-]+(?:in[\s_.]+)?([^\W\d]+)\.?", re.IGNORECASE)  # time/h, time_min, R's time..h.
 _ROW_INDEX = re.compile(r"|Unnamed: \d+|\.\.\.\d+")  # as pandas and R leave it, or name it on reading it back
 _PURE = ("1", "-", "–", "fraction", "share", "probability")  # the ways to say that a number has no dimension
-_TIME_UNIT = re.compile(r"\b(seconds|minutes|hours|days)\b|(\bin |[(\[])(s|min|h|hr|d)\b", re.IGNORECASE)
+_COUNTS = ("n", "count", "cells", *_PURE)
+_UNITS_LABEL = re.compile(r"units?:?", re.IGNORECASE)
+_TIME_UNIT = re.compile(
+    r"\b(seconds|minutes|hours|days)\b|(\bin |[(\[]|\b(units?|time)\W+)(s|sec|min|h|hrs?|d)\b", re.IGNORECASE
+)
 
 
 class Column(NamedTuple):
@@ -44,6 +56,10 @@ class Column(NamedTuple):
     @property
     def is_pure(self) -> bool:
         return self.unit.lower() in _PURE
+
+    @property
+    def is_in_percent(self) -> bool:
+        return "%" in self.unit or "percent" in self.unit.lower()
 
     def size(self, dimension: Dimension) -> float | None:
         """Of its unit, in metres and seconds; None if that is not a unit of this dimension."""
@@ -82,9 +98,9 @@ def find_layout(head: list[str], study: Study) -> Layout:
     columns = [each._replace(name=study_key(each.name, study)) if each.role == SETTING else each for each in columns]
     layout = Layout(header, line, columns, [])
     _check_roles(layout, study)
-    layout = _with_units_row(layout, head)
+    layout = _with_units_above(_with_units_row(layout, head), head)
     for column in layout.all(OUTCOME, CELLS):
-        if column.unit.lower() not in ("", "n", "count", "cells", *_PURE):
+        if column.unit.lower() not in ("", *_COUNTS):
             raise InputError(f"line {layout.header.line}: `{column.name}` has no unit; remove {shown(column.unit)}")
     remarks = "\n".join([*head[: line - 1], *(text for text in head[line:] if text.startswith(COMMENT))])
     if not layout.all(TIME)[0].unit and (said := _TIME_UNIT.search(remarks)):
@@ -191,35 +207,94 @@ def unknown_column(layout: Layout, column: Column, curves: list[str]) -> InputEr
 
 
 def _with_units_row(layout: Layout, head: list[str]) -> Layout:
-    """A row of units comes before any number, and may be written as a comment."""
+    """A row of units below the names comes before any number, and may be written as a comment."""
     time = layout.all(TIME)[0].place
     for line, end, row in records("\n".join(head), layout.header.delimiter, layout.line):
-        is_comment = bool(row) and row[0].startswith(COMMENT) and row[0].strip() != "%"
-        fields = [re.sub(r"^[#/%]+\s*(units?:?)?", "", row[0], flags=re.IGNORECASE), *row[1:]] if is_comment else row
-        if is_comment and layout.header.delimiter == " " and not fields[0]:
-            del fields[0]
-        units = [_unit(re.sub(r"^[(\[](.*)[)\]]$", r"\1", field.strip())) for field in fields]
+        is_comment = _is_comment(row)
+        units = _units_in(row, layout.header.delimiter)
         of_time = units[time] if time < len(units) else ""
         has_values = any(re.match(r"[-+.]?\d", unit) for unit in (of_time, *set(units).difference(_PURE)))
         if not has_values and (_size(of_time, quantities.TIME) if of_time else any(map(_is_unit, units))):
-            columns = [_in_unit(*pair, line) for pair in zip_longest(layout.columns, units[: len(layout.columns)])]
             notes = [f"the comment on line {line} was read as a row of units"] * is_comment
-            return layout._replace(notes=notes, header=layout.header._replace(line=end), columns=columns)
+            header = layout.header._replace(line=end)
+            return layout._replace(notes=notes, header=header, columns=_in_units(layout, units, line))
         if not is_comment and any(field.strip(" -=_") for field in row):
             break
     return layout
 
 
+def _with_units_above(layout: Layout, head: list[str]) -> Layout:
+    """A title may look like a unit, so such a row must hold nothing else, and a note says how it was taken."""
+    rows = [row for row in possible_headers(head[: layout.line - 1]) if row.delimiter == layout.header.delimiter]
+    for row in reversed(rows):
+        units = _units_in(row.names, row.delimiter)
+        if units and _UNITS_LABEL.fullmatch(units[0]):
+            units[0] = ""
+        pairs = [(column, unit) for column, unit in zip(layout.columns, units, strict=False) if unit]
+        suited = [(column, unit) for column, unit in pairs if _suits(column, unit)]
+        telling = [(column, unit) for column, unit in suited if _is_unit(unit) and not _are_alike(unit, column.unit)]
+        if not telling:
+            continue
+        said = ", ".join(f"{shown(column.name)} in {shown(unit.replace('/ ', '1/'))}" for column, unit in telling)
+        is_initial = len(suited) == 1 and re.fullmatch("[A-Z]", suited[0][1])  # such as a figure's panel
+        if len(suited) == sum(map(bool, units)) and not is_initial:
+            note = f"line {row.line} was read as a row of units: {said}"
+            return layout._replace(columns=_in_units(layout, units, row.line), notes=[*layout.notes, note])
+        layout.notes.append(
+            f"line {row.line} was passed over as a title; if it means {said}, put each unit in brackets after its name"
+        )
+    return layout
+
+
+def _is_comment(row: list[str]) -> bool:
+    return bool(row) and begins_comment(row[0]) and not re.fullmatch(r"%( ?/ ?\w+)?", row[0].strip())
+
+
+def _units_in(row: list[str], delimiter: str) -> list[str]:
+    """What its fields would mean as units."""
+    fields = list(row)
+    if _is_comment(row):
+        fields[0] = re.sub(r"^[#/%]+\s*(units?:?)?", "", row[0], flags=re.IGNORECASE)
+        if delimiter == " " and not fields[0]:
+            del fields[0]
+    return [_unit(re.sub(r"^[(\[](.*)[)\]]$", r"\1", field.strip())) for field in fields]
+
+
+def _suits(column: Column, unit: str) -> bool:
+    if re.match(r"[-+.]?\d", unit):  # as in the title "Day, 1"
+        return False
+    if column.role == TIME:
+        return bool(_size(unit, quantities.TIME))
+    if unit.lower() in _COUNTS:
+        return True
+    if column.role in (CURVE, SD):
+        return bool(_size(unit, quantities.RATIO) or _size(unit, quantities.RATE))
+    return column.role == SETTING and _is_unit(unit)
+
+
+def _in_units(layout: Layout, units: list[str], line: int) -> list[Column]:
+    other = "above" if line > layout.line else "below"
+    return [_in_unit(*pair, line, other) for pair in zip_longest(layout.columns, units[: len(layout.columns)])]
+
+
 def _is_unit(text: str) -> bool:
+    return bool(text) and any(_sizes(text))
+
+
+def _are_alike(unit: str, other: str) -> bool:
+    return unit == other or (_is_unit(unit) and _sizes(unit) == _sizes(other))
+
+
+def _sizes(unit: str) -> list[float | None]:
     dimensions = (quantities.RATIO, quantities.RATE, quantities.DIFFUSIVITY, quantities.LENGTH, quantities.PER_LENGTH)
-    return bool(text) and any(_size(text, each) for each in (*dimensions, quantities.TIME))
+    return [_size(unit, each) for each in (*dimensions, quantities.TIME)]
 
 
-def _in_unit(column: Column, unit: str | None, line: int) -> Column:
+def _in_unit(column: Column, unit: str | None, line: int, other: str) -> Column:
     if not unit or column.role == UNNAMED:
         return column
-    if column.unit not in ("", unit):
+    if column.unit and not _are_alike(column.unit, unit):
         raise InputError(
-            f"line {line}: {shown(column.name)} is in {shown(unit)} here, but in {shown(column.unit)} above; keep one"
+            f"line {line}: {shown(column.name)} is in {shown(unit)} here, but in {shown(column.unit)} {other}; keep one"
         )
     return column._replace(unit=unit)

@@ -6,11 +6,12 @@ from typing import Any
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import BLOOD, column_of
 from tcell_fem.model.observations import CENSORED, REMAINING
+from tcell_fem.readers.tables.spreadsheet_errors import is_not_available
 
 TIME, OUTCOME, SD, CELLS = "time", "outcome", "sd", "cells"
 BY_PATCH = "exit_"
 
-_GAPS = {"", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none", "-", "--", "–", "—"}
+_GAPS = {"", "na", "n/a", "<na>", "nan", "null", "none", "-", "--", "–", "—"}
 _NAMED_BY_USERS = ("patches", "regions", "labels", "walls", "surfaces")  # tables whose keys keep their case
 
 
@@ -63,7 +64,7 @@ def study_key(name: str, study: Study) -> str:
 
 def is_gap(field: str) -> bool:
     """Whether a field says that there is no value."""
-    return field.strip().lower() in _GAPS
+    return field.strip().lower() in _GAPS or is_not_available(field.upper())
 
 
 def _folded(name: str) -> str:

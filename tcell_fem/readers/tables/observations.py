@@ -35,6 +35,7 @@ from tcell_fem.readers.tables.observation_names import (
     outcomes_of,
 )
 from tcell_fem.readers.tables.sheets import Sheet, read_sheets
+from tcell_fem.readers.tables.spreadsheet_errors import fault
 from tcell_fem.readers.tables.table import Categories, Table
 from tcell_fem.readers.tables.table_header import listed, shown
 
@@ -49,7 +50,7 @@ def read_observations(
     if taken := [name for name in study.activations if among(name, (OUTCOME, SD, CELLS, CENSORED, REMAINING))]:
         raise InputError(f"{taken[0]!r} has its own meaning in a data table; give the arm another name", "arms")
     if isinstance(data, str | os.PathLike):
-        sheets, source = read_sheets(Path(data), sheet, MAX_BYTES), str(data)
+        sheets, source = read_sheets(Path(data), sheet, MAX_BYTES, percentages=True), str(data)
     elif not hasattr(data, "keys"):
         raise InputError(f"the data must be a file's path, a dict of columns or a data frame, not {data!r:.60}")
     elif sheet is not None:
@@ -75,6 +76,7 @@ def _choose_sheet(sheets: list[Sheet], study: Study) -> Sheet:
 
 
 def _observations(sheet: Sheet, study: Study, source: str) -> Observations:
+    sheet = Sheet.of_text(sheet.text())  # whose head shows a workbook's errors too
     layout = find_layout(sheet.head, study)
     check_keys(layout)
     table, numbers = _read(sheet, layout, study)
@@ -91,7 +93,7 @@ def _observations(sheet: Sheet, study: Study, source: str) -> Observations:
             raise InputError(f"line {lines[0]}: every cell is censored at time 0, so nothing was observed")
         return Observations(source, lines, times, outcomes, conditions.of_row, changes, notes=tuple(notes))
     curves = find_curves(layout, conditions, study.units)
-    rows, names, values, sd, cells, more = read_points(layout, curves, numbers, lines, conditions, study.units)
+    rows, names, values, sd, cells, more = read_points(layout, curves, numbers, table, conditions, study.units)
     used, condition = np.unique(conditions.of_row[rows], return_inverse=True)  # one with only empty values is none
     changes = tuple(changes[index] for index in used)
     return Observations(source, lines[rows], times[rows], names, condition, changes, values, sd, cells, (*notes, *more))
@@ -107,13 +109,16 @@ def _read(sheet: Sheet, layout: Layout, study: Study) -> tuple[Table, dict[int, 
 
     def excused(place: int, field: str) -> bool:
         column = layout.columns[place]
-        if column.role == SETTING or (column.role != TIME and is_gap(field)):
+        if column.role == SETTING:  # where #N/A, taken for a gap, would join two experiments
+            return not fault(field)
+        if column.role != TIME and is_gap(field):
             return True
         if column.role == CURVE and not is_curve(column.name, curves_of(study)):  # the name is the first thing wrong
             raise unknown_column(layout, column, curves_of(study))
         return False
 
-    numbers = table.numbers(np.ones(len(table.lines), dtype=bool), excused)
+    hundred_percent = {each.place: 100 if each.is_in_percent else 1 for each in layout.all(CURVE, SD, SETTING)}
+    numbers = table.numbers(np.ones(len(table.lines), dtype=bool), excused, hundred_percent)
     return table, dict(zip(numeric, numbers.T, strict=True))
 
 

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from tcell_fem.errors import InputError
+from tcell_fem.readers.tables.workbooks import marks_of
+from tcell_fem.readers.tables.workbooks.marks import Mark
+from tcell_fem.readers.tables.workbooks.xlsx import column_number
 from tcell_fem.sources import read_bytes
 from tcell_fem.text import read_text
 
@@ -23,7 +26,7 @@ _ZIP, _OLE = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"  # how .xlsx and .ods, and .xls,
 
 class Sheet(NamedTuple):
     name: str | None  # a text file has none
-    head: list[str]  # the lines among which the header is
+    head: list[str]  # the lines among which the header is; of a workbook, only their bare values
     text: Callable[[], str]
 
     @staticmethod
@@ -47,8 +50,11 @@ class Sheet(NamedTuple):
         return Sheet.of_text("\n".join(as_line(["" if value is None else value for value in row]) for row in rows))
 
 
-def read_sheets(path: Path, name: str | None, max_bytes: int) -> list[Sheet]:
-    """The sheets of the file that are not blank, or only the one of this name. There is at least one."""
+def read_sheets(path: Path, name: str | None, max_bytes: int, *, percentages: bool = False) -> list[Sheet]:
+    """The sheets of the file that are not blank, or only the one of this name. There is at least one.
+
+    A workbook's errors are in the text as a CSV file would have them. With `percentages`, so is a cell that shows 12%.
+    """
     start = b""
     with suppress(OSError, ValueError):  # read_text explains these
         start = read_bytes(path, len(_ZIP))
@@ -61,7 +67,7 @@ def read_sheets(path: Path, name: str | None, max_bytes: int) -> list[Sheet]:
     if len(data) > max_bytes:
         raise InputError(f"{path} is larger than the limit of {max_bytes:,} bytes for this kind of file")
     try:
-        return _worksheets(data, name)
+        return _worksheets(data, name, percentages)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -90,7 +96,7 @@ def _field(value: Any) -> str:
     return '"' + text.replace('"', '""') + '"' if '"' in text else text
 
 
-def _worksheets(data: bytes, wanted: str | None) -> list[Sheet]:
+def _worksheets(data: bytes, wanted: str | None, percentages: bool) -> list[Sheet]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum
 
     with _explained():
@@ -105,6 +111,8 @@ def _worksheets(data: bytes, wanted: str | None) -> list[Sheet]:
             _check_entries(*(last + 1 for last in sheet.end or (0, 0)))
             above, left = sheet.start or (0, 0)
             lines = sheet.to_python(skip_empty_area=False, nrows=rows) if sheet.end else []
+            if lines and rows is None:
+                _mark(lines, (mark for mark in marks_of(data, name) if percentages or isinstance(mark.shows, str)))
         return "\n".join(as_line(row[left:]) if number >= above else "" for number, row in enumerate(lines))
 
     if wanted is not None:
@@ -118,6 +126,16 @@ def _worksheets(data: bytes, wanted: str | None) -> list[Sheet]:
     return [sheet for sheet in sheets if any(map(str.strip, sheet.head))] or sheets[:1]
 
 
+def _mark(lines: list[list[Any]], marks: Iterator[Mark]) -> None:
+    """Rows that hold only unsaved formulas may lie beyond the values. A column that does has not even a name."""
+    width = len(lines[0])
+    for count, mark in enumerate(marks):
+        _check_entries(max(mark.row + 1, count // width), width)
+        if mark.column < width:
+            lines += ([""] * width for _ in range(len(lines), mark.row + 1))
+            lines[mark.row][mark.column] = mark.shown(lines[mark.row][mark.column])
+
+
 def _check_unpacked_size(data: bytes) -> None:
     """Before the library unpacks a sheet, and reserves the whole rectangle that it uses."""
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
@@ -128,8 +146,7 @@ def _check_unpacked_size(data: bytes) -> None:
                 with archive.open(name) as part:
                     used = re.search(rb'dimension ref="\w+:([A-Z]{1,3})(\d{1,9})"', part.read(4096))
                 if used:
-                    letters = enumerate(reversed(used[1]))
-                    _check_entries(int(used[2]), sum((code - ord("A") + 1) * 26**place for place, code in letters))
+                    _check_entries(int(used[2]), column_number(used[1].decode()) + 1)
 
 
 def _check_entries(rows: int, columns: int) -> None:

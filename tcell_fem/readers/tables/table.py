@@ -4,7 +4,7 @@ import csv
 import io
 import re
 from array import array
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
 from itertools import compress, islice
 from operator import itemgetter
 from typing import NamedTuple
@@ -15,14 +15,14 @@ from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model.quantities import LARGEST
 from tcell_fem.readers.tables.sheets import split
-from tcell_fem.readers.tables.table_header import COMMENT, Header, is_number, shown
+from tcell_fem.readers.tables.spreadsheet_errors import fault, is_error, is_not_available
+from tcell_fem.readers.tables.table_header import COMMENT, Header, begins_comment, is_number, possible_headers, shown
 
 _SUMMARIES = {
     spelling
     for word in ("Mean", "Average", "Median", "SD", "Min", "Max", "Sum", "Total")
     for spelling in (word, word.lower(), word.upper())
 }
-_SPREADSHEET_ERROR = re.compile(r"#(N/A|NV|[A-Z/0]+[!?]|#+)")
 _END = "\0"  # of a value, in the one string that holds them all; no text file has it
 
 
@@ -62,7 +62,7 @@ def records(text: str, delimiter: str, after: int = 0) -> Iterator[tuple[int, in
 class Table:
     """Reads the `numeric` and `textual` columns, passing over blank lines and comments, and checks that rows are whole.
 
-    `is_label` tells a name or a unit from a value, so that further header rows are kept apart, in `label_rows`.
+    `is_label` tells a name or a unit from a value, so that `label_rows` can hold those above and below the header.
     `has_ids` says that the first column may hold any text, so that a row of values may begin as a comment does.
     """
 
@@ -81,11 +81,14 @@ class Table:
         self._has_ids = has_ids
         self.notes: list[str] = []
         self.first_row: list[str] = []
+        self.with_percent_signs: set[int] = set()  # the columns in which `numbers` has met any
         self.label_rows: list[tuple[int, list[str]]] = []  # the line, and its fields in the numeric columns
         self._values: list[str] = []  # each row's numbers as written, separated by _END
         self._texts: dict[tuple[str, ...], int] = {}  # each distinct row of the textual columns, with its code
         self._remarks: dict[str, list[int]] = {}
+        self._read_labels_above(text)
         self.lines, self._codes = self._read(text, max_rows)
+        self._check_texts()
         for remark, lines in self._remarks.items():
             self.notes.append(f"{remark} on line {lines[0]}" + (f" and {len(lines) - 1:,} more" if lines[1:] else ""))
 
@@ -93,12 +96,38 @@ class Table:
         place = self.textual.index(column)
         return Categories([texts[place].strip() for texts in self._texts], self._codes).merged(str)
 
-    def numbers(self, rows: Array, excused: Callable[[int, str], bool] = lambda column, field: False) -> Array:
+    def numbers(
+        self,
+        rows: Array,
+        excused: Callable[[int, str], bool] = lambda column, field: False,
+        hundred_percent: Mapping[int, float] | None = None,
+    ) -> Array:
         """The numeric columns in the rows of a mask. What other rows hold does not matter.
 
         A field that is not a finite number is refused, unless it is `excused` in its column; it is then NaN.
+        A number may have a percent sign in the columns of `hundred_percent`, which says what 100% is in each.
         """
-        return _Numbers(_END.join(compress(self._values, rows.tolist())), self.lines[rows], self).read(excused)
+        numbers = _Numbers(_END.join(compress(self._values, rows.tolist())), self.lines[rows], self)
+        return numbers.read(excused, hundred_percent or {})
+
+    def _read_labels_above(self, text: str) -> None:
+        above = list(islice(split(text, "\n"), max(self.header.line - 1, 0)))
+        for row in possible_headers(above):
+            fields = [row.names[index] if index < len(row.names) else "" for index in self.numeric]
+            labels = [field if self._is_label(field) else "" for field in fields]
+            if row.delimiter == self.header.delimiter and sum(map(bool, labels)) > 1:
+                self.label_rows.append((row.line, labels))
+
+    def _check_texts(self) -> None:
+        """Text sorts the rows, so an error in it would join or drop them. A column of numbers has its own checks."""
+        for column in (column for column in self.textual if column not in self.numeric):
+            values, codes = self.categories(column) if len(self.lines) else ([], self._codes)
+            for code, value in enumerate(values):
+                if cause := fault(value):
+                    where = f"line {self.lines[np.argmax(codes == code)]}: {shown(self.header.names[column])}"
+                    if not is_not_available(value):
+                        raise InputError(f"{where} is {cause}")
+                    self.notes.append(f"{where} is {value}, so that row's group is unknown; mend it if it matters")
 
     def _read(self, text: str, max_rows: int) -> tuple[Array, Array]:
         named, lead, first = len(self.header.names), self.numeric[0], self.first_row
@@ -136,10 +165,10 @@ class Table:
         fields = [row[index] for index in self.numeric if index < len(row)]
         if len(fields) == len(self.numeric) and self._is_header(fields, line):
             return False
-        if not row[0].startswith(COMMENT):
+        if not begins_comment(row[0]):
             return True
         if not self._has_ids:
-            if len(row) >= len(self.header.names) and _SPREADSHEET_ERROR.fullmatch(row[0].strip()):
+            if len(row) >= len(self.header.names) and is_error(row[0]):  # a column too narrow for its number
                 return True
             self._remark("skipped a comment", line)
             return False
@@ -184,7 +213,8 @@ class _Numbers:
     def __init__(self, values: str, lines: Array, table: Table) -> None:
         self.values, self.lines, self.table, self.width = values, lines, table, len(table.numeric)
 
-    def read(self, excused: Callable[[int, str], bool]) -> Array:
+    def read(self, excused: Callable[[int, str], bool], hundred_percent: Mapping[int, float]) -> Array:
+        signed = self._without_percent_signs(hundred_percent)
         plain = self.values.replace(",", ".").replace("−", "-").replace("_", "?")  # float() would accept 1_000
         try:
             numbers = np.fromiter(map(float, split(plain, _END)), dtype=float)
@@ -194,7 +224,37 @@ class _Numbers:
             self._leave_out(bad.tolist(), excused)
             numbers[bad] = np.nan
         self._check_decimal_mark(len(numbers) - len(bad))
+        for place, column in enumerate(self.table.numeric):
+            own = slice(place, None, self.width)
+            if signed is not None and signed[own].any():
+                self._convert(numbers[own], signed[own], place, hundred_percent[column])
         return numbers.reshape(-1, self.width)
+
+    def _without_percent_signs(self, columns: Container[int]) -> Array | None:
+        """Which values had one."""
+        if "%" not in self.values:
+            return None
+        values = self.values.split(_END)
+        signed = np.zeros(len(values), dtype=bool)
+        for index, value in enumerate(values):
+            number = value.strip().removesuffix("%")
+            if "%" in value and self.table.numeric[index % self.width] in columns and is_number(number):
+                values[index] = number.strip()
+                signed[index] = True
+        self.values = _END.join(values)
+        return signed
+
+    def _convert(self, numbers: Array, signed: Array, place: int, hundred_percent: float) -> None:
+        """One column, in place. Among percentages, a bare 0.15 may be a cell that shows 15% once it is formatted."""
+        doubtful = ~signed & (numbers > 0) & (numbers <= 1)
+        if hundred_percent != 1 and doubtful.any():
+            first = self._value(int(doubtful.argmax()) * self.width + place)
+            raise InputError(
+                f"{first} among values with a % sign, so it could be a share or a percentage; write the whole column "
+                "in one way"
+            )
+        numbers[signed] /= 100 / hundred_percent
+        self.table.with_percent_signs.add(self.table.numeric[place])
 
     def _leave_out(self, indices: list[int], excused: Callable[[int, str], bool]) -> None:
         """Empties these values, so that their points and commas are not taken for decimal marks."""
@@ -203,10 +263,11 @@ class _Numbers:
             if index not in others:
                 values.write(value)
             elif not excused(self.table.numeric[index % self.width], value):
-                raise InputError(
-                    f"{self._value(index)}, which is not a finite number; write a plain number, with no unit or "
+                cause = fault(value) or (
+                    f"{_quoted(value)}, which is not a finite number; write a plain number, with no unit or "
                     "thousands separator, or delete the row"
                 )
+                raise InputError(f"{self._place(index)} is {cause}")
             values.write(_END)
         self.values = values.getvalue()
 
@@ -234,9 +295,15 @@ class _Numbers:
         return self._value(self.values.count(_END, 0, self.values.index(mark)))
 
     def _value(self, index: int) -> str:
-        value = next(islice(split(self.values, _END), index, None))
+        return f"{self._place(index)} is {_quoted(next(islice(split(self.values, _END), index, None)))}"
+
+    def _place(self, index: int) -> str:
         name = self.table.header.names[self.table.numeric[index % self.width]]
-        return f"line {self.lines[index // self.width]}: {shown(name)} is {shown(value) if value.strip() else 'empty'}"
+        return f"line {self.lines[index // self.width]}: {shown(name)}"
+
+
+def _quoted(value: str) -> str:
+    return shown(value) if value.strip() else "empty"
 
 
 def _float_or_nan(text: str) -> float:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from tcell_fem.errors import InputError
+from tcell_fem.readers.tables.spreadsheet_errors import is_error
 
 COMMENT = ("#", "//", "%")
 
@@ -54,10 +55,15 @@ def possible_headers(lines: list[str]) -> Iterator[Header]:
                 continue
             fields = trimmed(fields)
             if fields and line.strip(_DELIMITERS + '"'):
-                is_comment = fields[0].startswith(COMMENT)
+                is_comment = begins_comment(fields[0])
                 if is_comment and delimiter == " " and fields[0] in COMMENT:
                     del fields[0]
                 yield Header(number, delimiter, fields, is_comment)
+
+
+def begins_comment(field: str) -> bool:
+    """A spreadsheet's #REF! does not, though a rule of ##### may."""
+    return field.startswith(COMMENT) and not (is_error(field) and field.strip("# "))
 
 
 def likeliest(headers: Iterable[Header]) -> Header | None:
