@@ -66,6 +66,12 @@ def numbers(passage):
     return [value for value in (passage.probability, passage.mean_time, passage.std_time) if value is not None]
 
 
+def rounded_total(case):
+    """The relative error of a snapshot's total. In 3D each value is rounded to 3% of rtol, and the weights of a
+    ten-node tetrahedron add up to 1.4 in size."""
+    return 1e-9 if case.geometry.shape == "radial" else 1.4 * 0.03 * case.solver.rtol
+
+
 def orders(sizes, errors):
     """The slopes of error against size, from each mesh to the next."""
     return np.diff(np.log(np.abs(errors))) / np.diff(np.log(sizes))

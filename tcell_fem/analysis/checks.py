@@ -6,13 +6,14 @@ from itertools import chain, groupby
 import numpy as np
 
 from tcell_fem.analysis.adapt import Solution, remedy
+from tcell_fem.analysis.columns import flux_names
 from tcell_fem.analysis.estimate import Estimator
 from tcell_fem.analysis.evolution import NextDegree, NodeEvolution
 from tcell_fem.analysis.field_errors import KINDS, MAPS, map_errors, misplaced
 from tcell_fem.analysis.flux_errors import FluxErrors
 from tcell_fem.analysis.marking import Shortfall
 from tcell_fem.analysis.meshes import Meshes, Node
-from tcell_fem.analysis.recorder import SINGLE_PRECISION
+from tcell_fem.analysis.recorder import rounding_of
 from tcell_fem.analysis.results import Snapshot, percent
 from tcell_fem.analysis.statistics import NOTED, outcome
 from tcell_fem.analysis.steering import Findings, T, Target, allowance
@@ -84,7 +85,7 @@ def check_fluxes(
     """Each flux's largest error over its peak, by its name in flux.csv; None if its outcome is lost in the noise."""
     rates, rtol = solution.body.rates, study.solver.rtol
     errors, short, rare = dict[str, float | None](), list[tuple[float, int, str, float]](), list[str]()
-    for output, name in enumerate([*rates.outcomes, *(f"exit_{patch}" for patch in rates.by_patch)]):
+    for output, name in enumerate(flux_names(rates)):
         known = outcome(solution.search.moments(output), solution.errors[output])
         allowed = rtol * (ACTIVATION if output < rates.activations else FIELDS)
         if not known.probability and not known.error.probability:
@@ -138,7 +139,8 @@ def check_snapshots(
     order, jumps = problem.space.degree + 1, any(problem.layout.terms[arm.term].may_jump for arm in rates.arms)
     smooth = not jumps or problem.coefficients.are_smooth(problem.space)
     most, stride = own.most, -(-len(times) // MOST_TARGETS)
-    snapshots, targets, verdicts, precision = [], [], [], np.float32 if study.solver.rtol >= SINGLE_PRECISION else float
+    snapshots, targets, verdicts = [], [], []
+    precision = np.float32 if rounding_of(study) else float
     for index, (time, found) in enumerate(zip(times, misplaced(next_degree, own, richer, precision), strict=True)):
         sizes = np.maximum(found.cells, NOISE * most)[:, None] + 1e-300
         elements, saving = found.elements / sizes, found.saving / sizes

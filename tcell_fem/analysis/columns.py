@@ -7,10 +7,16 @@ import numpy as np
 from tcell_fem.analysis.fields import stage_names
 from tcell_fem.analysis.sites import occupancy
 from tcell_fem.arrays import Array
+from tcell_fem.fem.system import Rates
 from tcell_fem.model import Study
 from tcell_fem.solvers.body import Body
 from tcell_fem.solvers.dynamics import fields_by_site
 from tcell_fem.solvers.implicit import arm_rows
+
+
+def flux_names(rates: Rates) -> list[str]:
+    """The column of each output."""
+    return [*rates.outcomes, *(f"exit_{patch}" for patch in rates.by_patch)]
 
 
 def flux_columns(

@@ -65,9 +65,13 @@ def misplaced(
             found[..., block.cells] = integrals * (scales * problem.volume)
         found[0] *= L1_SATURATION * next_degree.tails
         found[3] *= means[(used + 1) // 2, None]
-        by_kind = (np.where(used == 0, 0, 2 - used % 2) == np.arange(len(KINDS))[:, None]).astype(float)
-        for elements, saving, cells, even in (by_kind @ found).swapaxes(0, 1):
+        for elements, saving, cells, even in (kinds_of(used) @ found).swapaxes(0, 1):
             yield Misplaced(elements, saving, cells.sum(axis=1), cells.sum(axis=1) / (even.sum(axis=1) + 1e-300))
+
+
+def kinds_of(rows: Array) -> Array:
+    """(kinds, rows): 1 where a row of a `NodeEvolution` holds cells of that kind."""
+    return (np.where(rows == 0, 0, 2 - rows % 2) == np.arange(len(KINDS))[:, None]).astype(float)
 
 
 class _Densities:

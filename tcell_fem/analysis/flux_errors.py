@@ -25,13 +25,13 @@ class FluxErrors(NamedTuple):
     arrivals: Array  # see `arrival`
     errors: Array  # the largest, relative to the peak
     worst: Array  # when that is
+    since: Array  # from when the flux counts, which is 0 unless it is infinite then
     of_sites: dict[str, float]  # the same errors for the share of cells in each site, by its column
 
 
 def flux_errors(problem: Discretisation, body: Body, own: History, richer: History, first: float) -> FluxErrors:
     """`first` is the time of the first snapshot after the release, and `problem` is the first node's."""
     rates, times = body.rates, own.table(SAMPLES)[0]
-    times = times[times <= richer.times[-1]]
     raw, raw_better = own.at(times), richer.at(times)
     misses, slips = (SATURATION * np.abs(raw[k] - raw_better[k]) for k in (0, 1))
     latest = np.array([hump(times, *totals) for totals in zip(raw[1].T, raw_better[1].T, strict=True)])
@@ -41,7 +41,7 @@ def flux_errors(problem: Discretisation, body: Body, own: History, richer: Histo
         latest[rates.activations :] = -np.inf
     columns = zip(raw[0].T, misses.T, raw[1].T, slips.T, latest, strict=True)
     arrivals = np.array([arrival(times, *each) for each in columns])
-    rings = ((raw[0] < 0) & (times[:, None] <= arrivals)).any(axis=0)
+    rings = np.any((raw[0] < 0) & (times[:, None] <= arrivals), axis=0)
     arrivals[: rates.activations][~rings[: rates.activations]] = NEVER  # its doubt may be the next degree's fault
     (fluxes, totals, _), (better, _, _) = (causal(rates, arrivals, times, *values) for values in (raw, raw_better))
 
@@ -51,8 +51,10 @@ def flux_errors(problem: Discretisation, body: Body, own: History, richer: Histo
     for output in np.flatnonzero(quiet):  # what is left out is no more than the flux at its arrival
         errors[quiet[output] - 1, output] += abs(raw_better[0][quiet[output] - 1, output])
     errors /= np.maximum(np.minimum(fluxes.max(axis=0), better.max(axis=0)), 1e-300)
+    since = np.zeros(len(arrivals))
     for output in np.flatnonzero(_bursts(problem, rates) & (arrivals == NEVER) & (totals[-1] > 0)):
         later = (times >= first) | (totals[:, output] >= BURST * totals[-1, output])
+        since[output] = times[later.argmax()]
         peak = max(fluxes[later, output].max(), 1e-300)
         errors[:, output] = np.maximum(misses[:, output] * later / peak, slips[:, output] / totals[-1, output])
     shares, better_shares = occupancy(body, raw[2]), occupancy(body, raw_better[2])
@@ -60,7 +62,8 @@ def flux_errors(problem: Discretisation, body: Body, own: History, richer: Histo
         name: float(SATURATION * np.abs(share - better_shares[name]).max() / max(share.max(), 1e-300))
         for name, share in shares.items()
     }
-    return FluxErrors(arrivals, errors.max(axis=0), np.maximum(times[errors.argmax(axis=0)], own.times[1]), of_sites)
+    worst = np.maximum(times[errors.argmax(axis=0)], own.times[1])
+    return FluxErrors(arrivals, errors.max(axis=0), worst, since, of_sites)
 
 
 def _beyond_reach(problem: Discretisation, rates: Rates, times: Array) -> Array:

@@ -30,7 +30,7 @@ MAX_BYTES, MAX_IN_MEMORY = 50e9, 4e9
 _AT_ONCE = 16  # fields that one pass over the basis makes
 SINGLE_PRECISION = 1e-5  # at this rtol or a looser one, a 3D snapshot has no more digits than single precision holds,
 SINGLE_RANGE = 1e-25, 1e30  # and is saved in it if its largest value is within this range
-ROUNDING = 0.03  # of rtol: the most by which a value is then rounded, relative to itself
+ROUNDING = 0.03  # of rtol: each value is then rounded by no more than this
 
 
 def check_size(study: Study, points: Iterable[int], snapshots: int, store: Store | None) -> None:
@@ -42,6 +42,13 @@ def check_size(study: Study, points: Iterable[int], snapshots: int, store: Store
         raise InputError(
             f"would keep {size / 1e9:.0f} GB of fields, past the limit of {limit / 1e9:.0f}; {remedy}", "output.times"
         )
+
+
+def rounding_of(study: Study) -> float:
+    """The most by which a value of a node's snapshots is rounded, relative to itself: a power of two, or zero."""
+    if study.geometry.shape == "radial" or study.solver.rtol < SINGLE_PRECISION:
+        return 0.0
+    return 2.0 ** math.floor(math.log2(ROUNDING * study.solver.rtol))
 
 
 class Recorder:
@@ -60,7 +67,7 @@ class Recorder:
         terms.append(self.problem.layout.terms[MASS])
         self.saved = SavedMesh(space, lambda sample: np.array([coefficients(t, space.mesh, sample) for t in terms]))
         self.mesh, self.densities, self.weight = self.saved.mesh, self.saved.densities[:-1], self.saved.densities[-1]
-        self.single = not self.mesh.radial and self.study.solver.rtol >= SINGLE_PRECISION
+        self.rounding = rounding_of(self.study)
 
         maps = self._maps(solution, place)
         self.maps = tuple(maps)
@@ -77,7 +84,7 @@ class Recorder:
                 yield from part if basis is None else part @ basis
 
         def save(name: str, values: Array) -> Array:
-            fits = self.single and (
+            fits = self.rounding and (
                 not (largest := np.abs(values).max()) or SINGLE_RANGE[0] < largest < SINGLE_RANGE[1]
             )
             self.store[snapshot_path(snapshot, name, self.group)] = values = self._rounded(values) if fits else values
@@ -108,16 +115,9 @@ class Recorder:
         return self.weight * self.saved.interpolate(self.problem.nodal(unknowns))
 
     def _rounded(self, values: Array) -> Array:
-        """In single precision, with zeros for the digits that mean nothing, so that it compresses well.
-
-        One node with few of the cells makes up what that would change in their total.
-        """
-        bits, (mantissas, exponents) = math.ceil(-math.log2(ROUNDING * self.study.solver.rtol)), np.frexp(values)
-        single = np.ldexp(np.rint(mantissas * 2**bits), exponents - bits).astype(np.float32)
-        shares = np.abs(self.mesh.weights * values)
-        if shares[node := np.where(shares < 1e-3 * shares.sum(), shares, 0).argmax()]:
-            single[node] += self.mesh.weights @ (values - single) / self.mesh.weights[node]
-        return single
+        """In single precision, with zeros for the digits that mean nothing, so that it compresses well."""
+        mantissas, exponents = np.frexp(values)
+        return np.ldexp(np.rint(mantissas / self.rounding) * self.rounding, exponents).astype(np.float32)
 
     def _with_total(self, values: Array, total: float) -> Array:
         """Nodal values of w·u miss the product's integral by the interpolation error, which one factor restores."""

@@ -17,6 +17,7 @@ from tcell_fem.analysis.first_of import FIRST_OF, firsts_of
 from tcell_fem.analysis.meshes import Meshes
 from tcell_fem.analysis.recorder import Recorder, check_size
 from tcell_fem.analysis.results import FirstOf, NodeFields, Passage, Result, Statistics, Stepping
+from tcell_fem.analysis.saved_errors import saved_errors
 from tcell_fem.analysis.sensitivity import elasticities
 from tcell_fem.analysis.statistics import announce, summarise
 from tcell_fem.analysis.steering import steered
@@ -54,9 +55,10 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         history = _recorded(study, trial, recorders, body, bases, step, progress or (lambda fraction: None))
         firsts = firsts_of(study, stationary.outcomes[study.focus], solution.onsets, history, step)
         sensitivity = elasticities(study, solution)
+        times, *records = history.table(-(-TABLE_ROWS // len(history.fluxes)))
+        flux = flux_columns(study, body, times, *causal(body.rates, trial.arrivals, times, *records))
+        flux_error, snapshots = saved_errors(study, solution, trial, flux)
 
-    times, *records = history.table(-(-TABLE_ROWS // len(history.fluxes)))
-    flux = flux_columns(study, body, times, *causal(body.rates, trial.arrivals, times, *records))
     accounted = flux["free"] + flux["bound"] + sum(flux[f"cumulative_{name}"] for name in stationary.outcomes)
     by_stepping = [history.first_of(output) for output in range(len(expected))]
     stepping = Stepping(
@@ -78,8 +80,11 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         *_first_of_notes(study, solution, firsts),
     )
     announce(notes)
-    saved = zip(solution.nodes, recorders, trial.snapshots, maps.found, strict=True)
-    copies = {node.name: NodeFields(node.study, recorder.fields(), *errors) for node, recorder, *errors in saved}
+    saved = zip(solution.nodes, recorders, snapshots, maps.found, strict=True)
+    copies = {
+        node.name: NodeFields(node.study, recorder.fields(), of_snapshots, of_maps)
+        for node, recorder, of_snapshots, of_maps in saved
+    }
     own = copies.pop(NODE)
     return Result(
         **vars(replace(stationary, warnings=notes)),
@@ -89,7 +94,7 @@ def simulate(study: Study, *, store: Store | None = None, progress: Callable[[fl
         flux=flux,
         fields=own.fields,
         snapshots=own.snapshots,
-        flux_error=trial.flux_error,
+        flux_error=flux_error,
         map_error=own.map_error,
         copies=copies,
     )

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 from tcell_fem.analysis.adapt import Solution
 from tcell_fem.analysis.arrival import NEVER
 from tcell_fem.analysis.checks import by_node, check_fluxes, check_snapshots
+from tcell_fem.analysis.columns import flux_names
 from tcell_fem.analysis.evolution import Evolution, NextDegree, Stepped
 from tcell_fem.analysis.first_mesh import first_snapshot, mean_diffusivity
 from tcell_fem.analysis.flux_errors import flux_errors
@@ -29,7 +30,7 @@ from tcell_fem.solvers.basis import Basis
 from tcell_fem.solvers.history import History
 from tcell_fem.solvers.moments import Moments
 from tcell_fem.solvers.projection import frequencies, project
-from tcell_fem.solvers.stepper import evolve
+from tcell_fem.solvers.stepper import evolve, retrace
 
 SNAPSHOTS = 30
 
@@ -37,7 +38,7 @@ log = logging.getLogger("tcell_fem")
 
 
 class Trial(NamedTuple):
-    """An evolution, and its estimated errors. If the projection failed, there is neither."""
+    """An evolution, and the errors that its mesh causes. If the projection failed, there is neither."""
 
     times: Sequence[float]
     bases: list[Basis | None]  # by node
@@ -46,6 +47,7 @@ class Trial(NamedTuple):
     snapshots: list[tuple[Snapshot, ...]]  # by node
     flux_error: dict[str, float | None]
     richer: History | None = None  # with elements of the next degree
+    since: Mapping[str, float] = {}  # the time from which each flux's error counts
 
 
 class Trials:
@@ -69,12 +71,13 @@ class Trials:
             return Findings(Trial(times, [None] * len(nodes), None, never, [()] * len(nodes), {}), (), notes)
 
         log.info("Stepping in time")
-        step = partial(evolve, expected=expected, rtol=study.solver.rtol, stops=times, until=self.until)
-        for_all = partial(step, searchers=max(study.output.searchers, default=1))
-        own = Evolution.of(list(map(stepped, nodes, bases)), body.blood, for_all)
+        rtol, searchers = study.solver.rtol, max(study.output.searchers, default=1)
+        step = partial(evolve, expected=expected, rtol=rtol, stops=times, until=self.until, searchers=searchers)
+        own = Evolution.of(list(map(stepped, nodes, bases)), body.blood, step)
+        alike = partial(retrace, times=own.history.times, rtol=rtol, stops=times)
         next_degrees = [NextDegree(meshes.estimator(node), node.system.rates) for node in nodes]
         shifts = map(frequencies, body.nodes, solution.search.visits)
-        richer = Evolution.of(list(map(NextDegree.stepped, next_degrees, bases, shifts)), body.blood, step)
+        richer = Evolution.of(list(map(NextDegree.stepped, next_degrees, bases, shifts)), body.blood, alike)
 
         errors = flux_errors(
             nodes[0].problem, body, own.history, richer.history, min(filter(None, times), default=math.inf)
@@ -82,7 +85,8 @@ class Trials:
         fluxes = check_fluxes(study, solution, meshes, errors)
         parts = zip(nodes, next_degrees, own.nodes, richer.nodes, strict=True)
         snapshots = by_node([check_snapshots(solution, node, n, times, *runs) for node, n, *runs in parts], solution)
-        trial = Trial(times, bases, own, errors.arrivals, snapshots.found, fluxes.found, richer.history)
+        since = dict(zip(flux_names(body.rates), errors.since.tolist(), strict=False))
+        trial = Trial(times, bases, own, errors.arrivals, snapshots.found, fluxes.found, richer.history, since)
         return Findings(trial, chain(fluxes.targets, snapshots.targets), [*fluxes.notes, *snapshots.notes])
 
 

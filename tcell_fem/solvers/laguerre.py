@@ -24,4 +24,5 @@ def weights(fractions: Array | float) -> Array:
     return lagvander(np.asarray(fractions) / GAMMA, STAGES - 1)
 
 
+START = weights(0.0)[0]
 END = weights(1.0)[0]

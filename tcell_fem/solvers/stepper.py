@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,9 @@ CAUTION = 0.85  # of the length that would just meet the tolerance, so that few 
 STRETCH = 1.1  # a step may be this much longer to reach a stop, and leave no sliver before it
 RAREST = 1e-5  # the flux of a less likely loss or exit is followed no more closely than this one's
 
+AtStop = Callable[[float, list[Array], Array], None]
+Record = tuple[Array, ...]  # of a `Step`, without its two states
+
 
 class Step(NamedTuple):
     """The end of a step, the last term of its series, and the outputs of every term."""
@@ -37,11 +41,9 @@ def take_step(dynamics: Dynamics, state: Array, reached: Array, length: float, t
     shift = 1 / (laguerre.GAMMA * length)
     backward_euler = dynamics.backward_euler(shift, tolerance)
     end, rest, readings = np.zeros_like(state), state, []
-    size = dynamics.peaks(state) + 1e-300
     for weight in laguerre.END:
-        with np.errstate(over="ignore"):
-            share = np.max(dynamics.peaks(rest) / size)  # later terms are small, and need fewer digits
-        term = backward_euler(rest, tolerance / float(np.clip(share, 1e3 * tolerance, 1)))
+        share = _share(dynamics, rest, state) if dynamics.is_large else 1.0  # a small term needs fewer iterations
+        term = backward_euler(rest, tolerance / min(max(share, 1e3 * tolerance), 1.0))
         rest = rest - term
         end += weight * term
         readings.append(dynamics.outputs(term, -shift * rest))
@@ -49,6 +51,11 @@ def take_step(dynamics: Dynamics, state: Array, reached: Array, length: float, t
     cumulative = np.diff(fluxes, axis=0, prepend=0) / shift
     cumulative[0] += reached
     return Step(end, term, fluxes, cumulative, cells)
+
+
+def _share(dynamics: Dynamics, part: Array, state: Array) -> float:
+    with np.errstate(over="ignore"):
+        return float(np.max(dynamics.peaks(part) / (dynamics.peaks(state) + 1e-300)))
 
 
 def evolve(
@@ -59,7 +66,7 @@ def evolve(
     stops: Sequence[float] = (),
     until: float = 0.0,
     searchers: int = 1,
-    at_stop: Callable[[float, list[Array], Array], None] = lambda time, states, reached: None,
+    at_stop: AtStop = lambda time, states, reached: None,
     progress: Callable[[float], None] = lambda fraction: None,
 ) -> History:
     """Step until what is left cannot move the moments, and past `until` and the `stops`, which are hit exactly.
@@ -69,21 +76,20 @@ def evolve(
     """
     dynamics = dynamics_of(body)
     control = _StepSizeController(dynamics, expected, rtol, searchers)
-    state, at_once = dynamics.start(tolerance := control.solver_tolerance)
+    tolerance = _solver_tolerance(rtol)
+    state, at_once = dynamics.start(tolerance)
     reached = at_once
     start, pending = state, sorted(set(stops), reverse=True)
     times, length, searched = [0.0], control.first_step, None
-    records: list[tuple[Array, ...]] = []
+    records: list[Record] = []
 
     for _ in range(MAX_ATTEMPTS):
         time = times[-1]
         if pending and pending[-1] == time:
             at_stop(pending.pop(), dynamics.nodes(state), reached)
         if searched and not pending and time >= until:
-            fluxes, cumulative, cells = map(np.array, zip(*records, strict=True))
-            slope = (dynamics.backward_euler(1e3 / times[1], tolerance)(start, tolerance) - start) * 1e3 / times[1]
-            first_fluxes, first_cells = dynamics.outputs(start, slope)
-            return History(np.array(times), fluxes, cumulative, cells, (first_fluxes, at_once, first_cells), searched)
+            first = _first_row(dynamics, start, at_once, times[1], tolerance)
+            return _history(np.array(times), records, first, searched)
 
         end = pending[-1] if pending and time + STRETCH * length >= pending[-1] else time + length
         if not time < end < 1e305:
@@ -103,13 +109,48 @@ def evolve(
     raise SolverError(f"time stepping could not meet rtol = {rtol:g} beyond t = {times[-1]:.3g}; loosen solver.rtol")
 
 
+def retrace(body: Body, times: Array, rtol: float, *, stops: Sequence[float], at_stop: AtStop) -> History:
+    """Like `evolve`, but in the steps between these times, which include the `stops`."""
+    dynamics, tolerance, wanted = dynamics_of(body), _solver_tolerance(rtol), set(stops)
+    state, reached = dynamics.start(tolerance)
+    first = _first_row(dynamics, state, reached, times[1], tolerance)
+    records: list[Record] = []
+    if 0 in wanted:
+        at_stop(0.0, dynamics.nodes(state), reached)
+    for start, end in pairwise(times.tolist()):
+        step = take_step(dynamics, state, reached, end - start, tolerance)
+        state, reached = step.state, laguerre.END @ step.cumulative
+        records.append(step[2:])
+        if end in wanted:
+            at_stop(end, dynamics.nodes(state), reached)
+    return _history(times, records, first, len(records))
+
+
+def _solver_tolerance(rtol: float) -> float:
+    return max(1e-5 * rtol, 1e-13)
+
+
+def _first_row(
+    dynamics: Dynamics, state: Array, at_once: Array, first_step: float, tolerance: float
+) -> tuple[Array, Array, Array]:
+    """The fluxes, cumulative probabilities and cells at t = 0."""
+    shift = 1e3 / first_step
+    slope = (dynamics.backward_euler(shift, tolerance)(state, tolerance) - state) * shift
+    fluxes, cells = dynamics.outputs(state, slope)
+    return fluxes, at_once, cells
+
+
+def _history(times: Array, records: list[Record], first: tuple[Array, Array, Array], searched: int) -> History:
+    fluxes, cumulative, cells = map(np.array, zip(*records, strict=True))
+    return History(times, fluxes, cumulative, cells, first, searched)
+
+
 class _StepSizeController:
     """Measures a step's error against each activation flux, however small, and against each group of fields."""
 
     def __init__(self, dynamics: Dynamics, expected: Sequence[Moments], rtol: float, searchers: int) -> None:
         self.dynamics, self.rtol, self.tolerance = dynamics, rtol, SAFETY * rtol
-        self.solver_tolerance = max(1e-5 * rtol, 1e-13)
-        self.noise = 10 * self.solver_tolerance if dynamics.is_large else 1e-13
+        self.noise = 10 * _solver_tolerance(rtol) if dynamics.is_large else 1e-13
         self.floors: Array | float = 1e-280
 
         self.probabilities = np.array([abs(moments.probability) for moments in expected])
@@ -144,7 +185,7 @@ class _StepSizeController:
         """Whether the cells still searching could no longer move any outcome's second moment."""
         watched = self.watched
         fluxes = np.abs(laguerre.END @ step.fluxes[:, : len(self.durations)])
-        gained = np.abs((laguerre.weights(1.0) - laguerre.weights(0.0)) @ step.cumulative)[0, watched]
+        gained = np.abs((laguerre.END - laguerre.START) @ step.cumulative)[watched]
         alive = np.abs(laguerre.END @ step.cells)[self.dynamics.alive].sum()
         shares = np.maximum(fluxes[watched] / (fluxes.sum() + 1e-300) / self.probabilities[watched], 1)
         with np.errstate(over="ignore", invalid="ignore"):

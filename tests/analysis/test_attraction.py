@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import tifffile
-from helpers import numbers, study
+from helpers import numbers, rounded_total, study
 from scipy.integrate import quad
 
 import tcell_fem
@@ -39,7 +39,8 @@ def test_the_saved_density_jumps_with_the_attraction_in_3d():
     for name in ("free", "bound"):
         values = result.fields.at(name, points, 0)
         assert values / values[0] == pytest.approx(np.exp([0, 2, 1.8]), rel=1e-3)
-    assert result.fields.integral("free", 0) == pytest.approx(result.flux["free"][result.flux["time"] == 1e5][0])
+    (free,) = result.flux["free"][result.flux["time"] == 1e5]
+    assert result.fields.integral("free", 0) == pytest.approx(free, rel=rounded_total(result.study))
     assert result.fields.values("apc_cognate") == pytest.approx(1)
 
 

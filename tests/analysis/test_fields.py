@@ -6,7 +6,7 @@ import re
 import meshio
 import numpy as np
 import pytest
-from helpers import ROOT, study
+from helpers import ROOT, rounded_total, study
 
 import tcell_fem
 from tcell_fem import StudyWarning, reference
@@ -60,7 +60,7 @@ def test_the_readme_ball_is_right_in_every_snapshot_and_flux_and_as_saved(tmp_pa
     assert loaded.to_dict() == result.to_dict() and loaded.snapshots == result.snapshots
     assert sum(file.stat().st_size for file in (tmp_path / "out").iterdir()) < 20e6
     row = np.flatnonzero(result.flux["time"] == result.fields.times[0])[0]
-    assert loaded.fields.integral("free", 0) == pytest.approx(result.flux["free"][row], rel=1e-7)
+    assert loaded.fields.integral("free", 0) == pytest.approx(result.flux["free"][row], rel=rounded_total(README))
     with meshio.xdmf.TimeSeriesReader(tmp_path / "out/fields.xdmf") as reader:
         (points, (block,)), (_, values, _) = reader.read_points_cells(), reader.read_data(20)
     assert block.type == "tetra10" and np.linalg.det(points[block.data[:, 1:4]] - points[block.data[:, :1]]).min() > 0

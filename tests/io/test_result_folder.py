@@ -13,7 +13,7 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
-from helpers import study
+from helpers import rounded_total, study
 
 import tcell_fem
 from tcell_fem import InputError, StudyWarning, atomic
@@ -59,7 +59,8 @@ def test_integrals_of_the_saved_fields_are_the_totals_in_the_table(moved):
     for snapshot, row in enumerate(np.flatnonzero(np.isin(result.flux["time"], result.fields.times))):
         columns = {"free": "free", "bound": "bound", "cognate_4": "cumulative_cognate", "cognate_2": "bound_cognate_2"}
         for name, column in columns.items():
-            assert result.fields.integral(name, snapshot) == pytest.approx(result.flux[column][row], rel=1e-9)
+            total = pytest.approx(result.flux[column][row], rel=rounded_total(result.study))
+            assert result.fields.integral(name, snapshot) == total
 
 
 def test_vtk_reads_the_moved_fields_and_finds_the_same_totals(moved):
