@@ -126,11 +126,14 @@ def misfit_bar(shape: ShapeDerivative, probed: Nodal, derivatives: Array) -> Arr
     The volume between each two pieces is known. So the gaps' scatter counts only where the slope differs from its mean.
     """
     misfit = shape.misfit
-    by_gap, by_rim, by_stretch = (propagated(derivatives, slopes) for slopes in shape(probed))
+    by_gap, by_depth, by_stretch = (propagated(derivatives, slopes) for slopes in shape(probed))
     means = group_sums(by_gap, misfit.interfaces) / group_sums(misfit.areas, misfit.interfaces)
     scatter = root_sum_square((by_gap - means[..., misfit.interfaces] * misfit.areas) * misfit.scatter)
-    of_patches = group_sums(by_stretch * misfit.stretches + by_rim * misfit.rims, misfit.patches + 1)
-    return (1 + DOUBT) * (np.abs(by_gap @ misfit.gaps) + np.abs(of_patches).sum(axis=-1)) + scatter
+    of_areas = sum(
+        np.abs(group_sums(changes, misfit.patches + 1)).sum(axis=-1)
+        for changes in (by_stretch * misfit.stretches, by_depth * misfit.depths)
+    )
+    return (1 + DOUBT) * (np.abs(by_gap @ misfit.gaps) + of_areas) + scatter
 
 
 def group_sums(values: Array, groups: Array) -> Array:

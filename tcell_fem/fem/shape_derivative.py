@@ -27,7 +27,7 @@ class Slopes(NamedTuple):
     """Of the outputs, each (orders, outputs, tiles)."""
 
     by_gap: Array
-    by_rim: Array  # the part of that which diffusion across the tile makes
+    by_depth: Array  # the part of that which diffusion across the tile makes
     by_stretch: Array
 
 

@@ -18,7 +18,7 @@ class Misfit(NamedTuple):
     gaps: Array  # (tiles,): the mean distance from the faces to the source's surface, along the normal
     scatter: Array  # (tiles,): the standard error of that mean, since gaps can cancel by chance
     stretches: Array  # (tiles,): the relative area that its patch lacks
-    rims: Array  # (tiles,): the gap that changes diffusion to its patch as much as moving the patch's rim by that area
+    depths: Array  # (tiles,): the gap that would change diffusion to the wall as much as that area does
 
     def placed(self, axes: Array, origin: Array | float = 0.0) -> "Misfit":
         """With the mesh turned, scaled alike in every direction, and moved."""
@@ -29,5 +29,5 @@ class Misfit(NamedTuple):
             areas=self.areas * scale**2,
             gaps=self.gaps * scale,
             scatter=self.scatter * scale,
-            rims=self.rims * scale,
+            depths=self.depths * scale,
         )

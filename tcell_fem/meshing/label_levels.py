@@ -29,7 +29,7 @@ AT_THE_WALL = 0.3  # where the tissue's function is closer to zero, a region's o
 FAINTEST = -0.45  # that a function can be, and still claim a point
 SMALLEST_CUBE = 0.6, 1.2  # voxels: if there are thin parts or patches, and if not
 FINEST, TOUCHING = 0.5, 0.01  # voxels
-AREA_SLACK = 0.0  # of an area that is measured on the blurred mask
+AREA_SLACK = 0.005  # of an area that is measured on the blurred mask, which keeps some ripples of the steps
 SHARD = 0.25 * SPECK  # voxels
 
 

@@ -18,6 +18,7 @@ GOOD, GOOD_PART = 3e-3, 0.03  # relative errors of the whole volume or area, and
 NOTABLE_PATCH = 0.05  # an area that differs by more gets a warning
 NOTABLE, NOTABLE_REGION = 5e-4, 0.01  # and so does such a difference from surfaces, of the whole and of a region,
 NOTABLE_IN_VOXELS = 0.01, 0.05  # or from an image's voxels, whose own volume is less sure
+EDGES = 3.0  # the area that smoothing takes off the edges of an image, over its part that is linear in the gaps
 _SMALLEST = 1e-4  # of the whole: the error of a smaller region or patch is taken relative to that much
 
 
@@ -47,10 +48,12 @@ class Measures(NamedTuple):
     def with_specks(self, tags: Array, volumes: Array) -> Array:
         return volumes * [1 + self.specks.get(tag, 0.0) / self.volumes[tag] for tag in tags.tolist()]
 
-    def true_area(self, patch: int, guess: float) -> float:
-        """An image's is measured after smoothing, which may have taken off edges: so it can be more than that."""
-        area, slack = self.areas.get(patch, guess), self.slack.get(-patch, 0.0)
-        return float(np.clip(guess, area - slack, area + slack if self.exact else np.inf))
+    def true_area(self, patch: int, area: float, gain: float) -> float:
+        """Of a patch that has this area in the mesh, and would gain this much as its gaps begin to close."""
+        measured, slack = self.areas.get(patch, area), self.slack.get(-patch, 0.0)
+        if self.exact or 0 < patch < FIRST_WALL:
+            return float(np.clip(area + gain, measured - slack, measured + slack))
+        return area + max(EDGES * gain, np.clip(area, measured - slack, measured + slack) - area, key=abs)
 
     def lacking_volumes(self, mesh: TetMesh) -> dict[int, float]:
         found = region_volumes(mesh)

@@ -32,9 +32,14 @@ class Claim(NamedTuple):
     tag: int
     facets: Sequence[Facet] = ()
 
+    @property
+    def is_outline(self) -> bool:
+        """Whether it makes the tissue's own wall."""
+        return self.source == OUTSIDE and self.tag > OUTSIDE
+
     def holds(self, regions: Array) -> Array:
         """Whether the level is negative in each of these regions. All of them lie within the tissue's own wall."""
-        return (regions == self.tag) | (self.source == OUTSIDE and self.tag > OUTSIDE)
+        return (regions == self.tag) | self.is_outline
 
 
 class Sheeted(NamedTuple):
@@ -44,8 +49,13 @@ class Sheeted(NamedTuple):
     sheets: Array  # (cells, 4): for each face on the wall or between regions, the level that it follows; or else 0
 
 
-def partition(mesh: TetMesh, claims: Sequence[Claim], resolution: Resolution) -> tuple[Sheeted, dict[int, Claim]]:
-    """The tissue, and the claim that made each sheet but the box's sides. A facet's has that facet's level."""
+def partition(
+    mesh: TetMesh, claims: Sequence[Claim], resolution: Resolution, has_own_wall: bool = False
+) -> tuple[Sheeted, dict[int, Claim]]:
+    """The tissue, and the claim that made each sheet but the box's sides. A facet's has that facet's level.
+
+    If the mesh has the wall's own vertices, they are on both sides of its thin parts, which need not be sought.
+    """
     sheets = dict[int, Claim]()
 
     def cut_along(claim: Claim, among: Array, snap: bool) -> tuple[TetMesh, Array]:
@@ -56,7 +66,8 @@ def partition(mesh: TetMesh, claims: Sequence[Claim], resolution: Resolution) ->
         for facet in claim.facets:
             reached = _reached(mesh, mesh.regions == claim.source, facet.distance)
             mesh, _ = cut_along(claim._replace(level=facet.level), reached, snap=False)
-        mesh = with_vertices_in_layers(mesh, claim.level, claim.source, resolution.finest, resolution.touching)
+        if not (has_own_wall and claim.is_outline):
+            mesh = with_vertices_in_layers(mesh, claim.level, claim.source, resolution.finest, resolution.touching)
         mesh, signs = cut_along(claim, mesh.regions == claim.source, snap=True)
         sides = np.where(mesh.regions == claim.source, signs[mesh.cells].sum(axis=1), 1)
         sides[sides == 0] = claim.level(mesh.points[mesh.cells[sides == 0]].mean(axis=1))

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from tcell_fem.meshing.partition import Facet
 from tcell_fem.meshing.sheets import components
 
 CREASE = 17.0  # degrees: a sharper edge would never look flat to the background mesh, however fine that is
+SQUARELY = 1 - 1e-6  # the least squared cosine between a normal and the way to a point that is straight above
 PLANE = 0.01  # a facet whose normals differ by less needs no samples
 MOST_FACETS = 128  # a surface that has more between such edges is rough, and not a polyhedron. Its facets are then
 SHARP, LARGE = 40.0, 0.005  # those between edges of this many degrees, that hold this much of its area
@@ -103,7 +105,17 @@ class Solid(Triangles):
         return self._winding.winding_number(np.ascontiguousarray(points)) > 0.5 if len(points) else np.zeros(0, bool)
 
     def level(self, points: Array) -> Array:
-        return self.distance(points) * np.where(self.holds(points), -1, 1)
+        """The winding number is slow. A point straight above or below an outer triangle does not need it."""
+        squares, triangles, nearest = self.nearest(points)
+        heights = ((points - nearest) * self.normals[triangles]).sum(axis=1)
+        is_inside, unsure = heights < 0, (heights**2 < SQUARELY * squares) | self._crosses_itself
+        is_inside[unsure] = self.holds(points[unsure])
+        return np.sqrt(squares) * np.where(is_inside, -1, 1)
+
+    @cached_property
+    def _crosses_itself(self) -> bool:
+        lift = 1e-3 * np.sqrt(np.linalg.norm(self.areas, axis=1, keepdims=True)) * self.normals
+        return bool(self.holds(self.points[self.triangles].mean(axis=1) + lift).any())
 
     def parts(self, spacing: float, low: Array, high: Array) -> tuple[list[Facet], list[Samples]]:
         """Its facets; and the samples of each curved one, and of the rest."""

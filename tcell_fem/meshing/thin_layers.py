@@ -94,7 +94,8 @@ def _signed(which: Array, along: Array, values: Array, touching: float) -> tuple
 def _samples(level: Level, points: Array, edges: Array, finest: float) -> tuple[Array, Array, Array]:
     """In order: each one's edge, its fraction of the way along, and the level there.
 
-    A part of an edge is halved as long as the level could cross zero and come back within it.
+    A part of an edge is halved as long as the level could cross zero and come back within it. One that has both ends
+    near the zeros is short or runs along them, so it is left, unless it is a whole edge.
     """
     used, at_vertices = np.unique(edges), np.zeros(len(points))
     at_vertices[used] = level(points[used])
@@ -106,8 +107,8 @@ def _samples(level: Level, points: Array, edges: Array, finest: float) -> tuple[
     before, after = at_vertices[edges[which].T]
     found = [(which, low, before), (which, low + 1, after)]
     while len(which):
-        size = width * lengths[which]
-        unsure = (size > finest) & (np.abs(before) + np.abs(after) < STEEPEST * size)
+        size, clearance = width * lengths[which], np.abs(before) + np.abs(after)
+        unsure = (size > finest) & (clearance < STEEPEST * size) & ((clearance > finest) | (width == 1))
         which, low, before, after = (each[unsure] for each in (which, low, before, after))
         width /= 2
         middle = level(starts[which] + (low + width)[:, None] * steps[which])

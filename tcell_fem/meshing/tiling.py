@@ -20,10 +20,12 @@ GapsAt = Callable[[Interfaces, Array, Array], Array]  # (faces, points, 3) point
 TILES = 600  # about so many, however large the mesh, so that each row of a sweep can afford them
 FEWEST = 8  # of any one interface
 DEPTH = 0.04  # of a probe, as a part of its cell's height
-# A disc of radius a absorbs 4Da times the density far away. A relative change of its area changes that as much as
-# lifting it by this much of that change, times the root of its area, would with the flux spread evenly.
+# An absorbing wall acts as if moved by its relative lack of area, times a length. If what it lacks is roughness, that
+# is this part of a face's size:
+ROUGH = 0.5
+# and if it is a patch's rim, this part of the root of its area, since a disc of radius a absorbs in proportion to 4a:
 RIM = np.sqrt(np.pi) / 8
-_RULE = 4, 4  # Gauss points on each face
+_RULE = 3, 3  # Gauss points on each face
 _SMALL = 1e-3  # of the gaps: so small a move changes the areas only to first order
 
 
@@ -57,12 +59,12 @@ class Gaps:
 
         areas = np.bincount(tiles, self.areas)
         patches = np.where(faces.beyond[seeds] < 0, -faces.tags[seeds, 1], -1)
-        stretches, rims = np.zeros(len(seeds)), np.zeros(len(seeds))
+        stretches, lengths = np.zeros(len(seeds)), ROUGH * np.sqrt(areas / np.bincount(tiles))
         for patch, stretch in self._stretches(volumes / self.areas, measures).items():
             own = patches == patch
             stretches[own] = stretch
             if patch >= FIRST_WALL:
-                rims[own] = RIM * stretch * np.sqrt(areas[own].sum() / len(np.unique(interfaces[seeds[own]])))
+                lengths[own] += RIM * np.sqrt(areas[own].sum() / len(np.unique(interfaces[seeds[own]])))
         return Misfit(
             interfaces=interfaces[seeds],
             patches=patches,
@@ -72,7 +74,7 @@ class Gaps:
             gaps=np.bincount(tiles, volumes) / areas,
             scatter=np.sqrt(np.bincount(tiles, volumes**2)) / areas,
             stretches=stretches,
-            rims=rims,
+            depths=stretches * lengths,
         )
 
     def _stretches(self, gaps: Array, measures: Measures) -> dict[int, float]:
@@ -80,8 +82,8 @@ class Gaps:
         mesh = self.mesh
         before = patch_areas(mesh)
         after = patch_areas(mesh.with_nodes(mesh.nodes + _SMALL * node_shifts(mesh, self.faces, gaps)))
-        closed = {patch: area + (after[patch] - area) / _SMALL for patch, area in before.items()}
-        return {patch: measures.true_area(patch, closed[patch]) / area - 1 for patch, area in before.items()}
+        gains = {patch: (after[patch] - area) / _SMALL for patch, area in before.items()}
+        return {patch: measures.true_area(patch, area, gains[patch]) / area - 1 for patch, area in before.items()}
 
     def _tiles(self, interfaces: Array) -> tuple[Array, Array]:
         """A face in each tile, and the tile of each face: that of the nearest such seed that faces the same way."""

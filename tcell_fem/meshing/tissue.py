@@ -116,7 +116,7 @@ def _best_attempt(tissue: Tissue, size: float | None) -> _Result:
     smallest, longest = np.cbrt(room / np.array([MOST_CELLS, FEWEST_CELLS]))
     tried = list[_Result]()
     for attempt in _attempts(tissue, longest):
-        sheeted, claims = partition(attempt.background, tissue.claims, tissue.resolution)
+        sheeted, claims = partition(attempt.background, tissue.claims, tissue.resolution, attempt.has_own_wall)
         cut = _Result.of(replace(sheeted.mesh, cell_data={}), tissue)
         is_last = attempt.growth * len(sheeted.mesh.cells) > MOST_CUT
         if attempt.has_own_wall and len(tissue.claims) == 1 and cut.is_good and not size:

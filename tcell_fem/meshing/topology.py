@@ -42,7 +42,7 @@ class Fault(NamedTuple):
 _WORDS = {
     "lost": "a piece of {0} is too small or too thin to mesh, and is missing",
     "added": "the mesh has a piece of {0} where there is none",
-    "split": "a neck of {0} is too thin to mesh and has been cut, so T cells do not pass through it",
+    "split": "a neck of {0} is too thin to mesh and has been cut, so T cells cannot pass along it",
     "joined": "separate pieces of {0} are joined, so T cells cross the gap between them",
     "touch": "{0} touches {1} in the mesh, since what lies between them is too thin to mesh",
     "apart": "a contact between {0} and {1} is too small to mesh, and is missing",
