@@ -18,6 +18,7 @@ from tcell_fem.arrays import Array
 from tcell_fem.fem.attraction import STEEP
 from tcell_fem.fem.space import Mesh
 from tcell_fem.fem.system import DIFFUSION
+from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.radial import RadialMesh
 from tcell_fem.model import Formula, Study
 from tcell_fem.model.tables import MAX_DEGREE
@@ -25,6 +26,10 @@ from tcell_fem.solvers.body import Body, Search, solve
 
 AIM = 0.8  # of the error that is allowed, since an estimate is no bound
 NOTABLE_MISFIT = 0.3  # of rtol: a smaller one leaves refinement room enough
+MISFIT = (
+    "comes from how far the mesh's walls and regions lie from those of its image or surfaces, which refinement cannot "
+    "mend. Raise solver.rtol to accept it, or give the shape in finer voxels or smoother surfaces"
+)
 MAX_ROUNDS = 40
 STEEP_DEGREE = 5  # beyond it, smaller cells follow a steep attraction more cheaply
 
@@ -41,8 +46,9 @@ class Solution(NamedTuple):
     body: Body
     search: Search
     errors: Array  # (outputs and then sites, 3), absolute
+    misfits: Array  # the part of each that is the mesh's misfit to its image or surfaces
     accuracy: float  # the largest relative error among the statistics that rtol speaks of
-    misfit: float  # the largest among them that is the mesh's misfit to its image or surfaces
+    misfit: float  # and the largest relative misfit
     notes: tuple[str, ...]
     limited: bool  # whether a finer mesh is called for, and not allowed
     onsets: dict[int, Onset]  # for the first of each number of cells
@@ -78,10 +84,7 @@ def remedy(nodes: Sequence[Node], reducible: bool, misfit: float = 0.0) -> str:
     node = max(nodes, key=lambda node: (node.study.geometry.size is not None, node.problem.space.size))
     study, problem, causes = node.study, node.problem, []
     if misfit > NOTABLE_MISFIT * study.solver.rtol:
-        causes.append(
-            f"{misfit:.1e} comes from where the mesh's walls and regions differ from those that it was made from, and "
-            "refinement cannot mend that. Accept it by raising rtol, or give a smoother or finer geometry"
-        )
+        causes.append(f"{misfit:.1e} of that {MISFIT}")
     if reducible and study.geometry.size is not None:
         causes.append("reduce or remove geometry.size")
     elif reducible:
@@ -92,6 +95,8 @@ def remedy(nodes: Sequence[Node], reducible: bool, misfit: float = 0.0) -> str:
             "an image's finest contrast is averaged, and this is what it could change if it is real. If it is noise, "
             "the results are better than that"
         )
+    if not causes and isinstance(mesh := problem.space.mesh, TetMesh) and mesh.misfit:
+        causes.append(f"that {MISFIT}")
     return ". Also, ".join(causes) or "rounding allows no better"
 
 
@@ -127,6 +132,7 @@ class _Round:
         self.search = solve(self.body, adjoints=range(len(rates.outcomes)))
         self.found = meshes.estimate(self.nodes, self.search)
         self.errors = np.vstack([self.found.errors, np.zeros((len(rates.patches), 3))])
+        self.misfits = np.vstack([self.found.misfit, np.zeros((len(rates.patches), 3))])
 
         values = statistics_of(self.search)
         scales = goals.scales(rates, values, self.found.errors)
@@ -148,7 +154,16 @@ class _Round:
             self._check_first_of(searchers[:-1])
             finer = self._finer()
         notes = (*self.meshes.notes, *self.notes)
-        results = self.search, self.errors, self.accuracy, self.misfit, notes, self._unmet(self.goals), self.onsets
+        results = (
+            self.search,
+            self.errors,
+            self.misfits,
+            self.accuracy,
+            self.misfit,
+            notes,
+            self._unmet(self.goals),
+            self.onsets,
+        )
         return Solution(self.nodes, self.body, *results), finer
 
     def _finer(self) -> dict[int, Mesh]:
@@ -188,7 +203,7 @@ class _Round:
         for outputs, goal in goals.exit_by_patch(
             self.study, self.meshes.estimator(node), node.system, visit, self.found
         ):
-            self.errors[outputs] = goal.found.errors
+            self.errors[outputs], self.misfits[outputs] = goal.found.errors, goal.found.misfit
             short |= {names[output]: excess for output, excess in zip(outputs, goal.excess, strict=True) if excess > 1}
             checked.append(goal)
         self.goals += checked

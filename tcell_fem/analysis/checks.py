@@ -5,7 +5,7 @@ from itertools import chain, groupby
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import Solution, remedy
+from tcell_fem.analysis.adapt import MISFIT, Solution, remedy
 from tcell_fem.analysis.columns import flux_names
 from tcell_fem.analysis.estimate import Estimator
 from tcell_fem.analysis.evolution import NextDegree, NodeEvolution
@@ -85,6 +85,7 @@ def check_fluxes(
     """Each flux's largest error over its peak, by its name in flux.csv; None if its outcome is lost in the noise."""
     rates, rtol = solution.body.rates, study.solver.rtol
     errors, short, rare = dict[str, float | None](), list[tuple[float, int, str, float]](), list[str]()
+    misshapen = dict[str, float]()  # those that fall short only by the mesh's misfit, and so do not steer
     for output, name in enumerate(flux_names(rates)):
         known = outcome(solution.search.moments(output), solution.errors[output])
         allowed = rtol * (ACTIVATION if output < rates.activations else FIELDS)
@@ -94,11 +95,15 @@ def check_fluxes(
             errors[name] = None
             rare += [name] * (known.error.probability <= NOTED or output >= len(rates.outcomes))
         else:
-            errors[name] = error = max(float(found.errors[output]), known.error.probability / known.probability)
+            misfits = solution.misfits[output, :2] / [known.probability, known.mean_time]
+            error = float(max(found.errors[output], known.error.probability / known.probability - misfits[0]))
+            errors[name] = whole = error + float(misfits.max())
             if error > allowed and output >= rates.activations and known.probability < RARE:
                 rare.append(name)
             elif error > allowed:
                 short.append((error / allowed, output, name, allowed))
+            elif whole > allowed:
+                misshapen[name] = whole
     short.sort(reverse=True)
 
     def targets() -> Iterator[Target]:
@@ -121,6 +126,11 @@ def check_fluxes(
     ]
     if others := [name for _, _, name, _ in short[MOST_FLUXES:]]:
         notes.append(f"the fluxes {', '.join(others)} fall short too, by less")
+    if misshapen:
+        notes.append(
+            f"the flux{'es' * (len(misshapen) > 1)} {', '.join(misshapen)} may be off by up to "
+            f"{percent(max(misshapen.values()))} of the peak: that {MISFIT}"
+        )
     if rare:
         notes.append(f"{', '.join(rare)}: too rare for this mesh to resolve the flux over time")
     return Findings(errors | found.of_sites, targets(), notes)

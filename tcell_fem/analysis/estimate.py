@@ -129,11 +129,9 @@ def misfit_bar(shape: ShapeDerivative, probed: Nodal, derivatives: Array) -> Arr
     by_gap, by_depth, by_stretch = (propagated(derivatives, slopes) for slopes in shape(probed))
     means = group_sums(by_gap, misfit.interfaces) / group_sums(misfit.areas, misfit.interfaces)
     scatter = root_sum_square((by_gap - means[..., misfit.interfaces] * misfit.areas) * misfit.scatter)
-    of_areas = sum(
-        np.abs(group_sums(changes, misfit.patches + 1)).sum(axis=-1)
-        for changes in (by_stretch * misfit.stretches, by_depth * misfit.depths)
-    )
-    return (1 + DOUBT) * (np.abs(by_gap @ misfit.gaps) + of_areas) + scatter
+    of_areas = np.abs(group_sums(by_stretch * misfit.stretches, misfit.patches + 1)).sum(axis=-1)
+    of_roughness = np.abs(group_sums(by_depth * misfit.depths, misfit.interfaces)).sum(axis=-1)
+    return (1 + DOUBT) * (np.abs(by_gap @ misfit.gaps) + of_areas + of_roughness) + scatter
 
 
 def group_sums(values: Array, groups: Array) -> Array:

@@ -74,7 +74,7 @@ class Batch:
                     study = self.study.replace(changes)
                     shared = shared or self._share(study)
                     row = shared.row(place, study) if isinstance(shared, _Shared) else Row.failed(place, shared)
-                except (InputError, SolverError, ArithmeticError, MemoryError) as error:
+                except (InputError, SolverError, ArithmeticError, MemoryError, np.linalg.LinAlgError) as error:
                     row = Row.failed(place, error)
                 yield row
 

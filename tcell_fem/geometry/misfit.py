@@ -18,7 +18,7 @@ class Misfit(NamedTuple):
     gaps: Array  # (tiles,): the mean distance from the faces to the source's surface, along the normal
     scatter: Array  # (tiles,): the standard error of that mean, since gaps can cancel by chance
     stretches: Array  # (tiles,): the relative area that its patch lacks
-    depths: Array  # (tiles,): the gap that would change diffusion to the wall as much as that area does
+    depths: Array  # (tiles,): the gap that would change diffusion across it as much as ripples, and a patch's rim, may
 
     def placed(self, axes: Array, origin: Array | float = 0.0) -> "Misfit":
         """With the mesh turned, scaled alike in every direction, and moved."""

@@ -20,10 +20,8 @@ GapsAt = Callable[[Interfaces, Array, Array], Array]  # (faces, points, 3) point
 TILES = 600  # about so many, however large the mesh, so that each row of a sweep can afford them
 FEWEST = 8  # of any one interface
 DEPTH = 0.04  # of a probe, as a part of its cell's height
-# An absorbing wall acts as if moved by its relative lack of area, times a length. If what it lacks is roughness, that
-# is this part of a face's size:
-ROUGH = 0.5
-# and if it is a patch's rim, this part of the root of its area, since a disc of radius a absorbs in proportion to 4a:
+# A disc of radius a absorbs in proportion to 4a. So a relative change of a patch's area acts as a gap that is this
+# much of that change, times the root of its area.
 RIM = np.sqrt(np.pi) / 8
 _RULE = 3, 3  # Gauss points on each face
 _SMALL = 1e-3  # of the gaps: so small a move changes the areas only to first order
@@ -59,12 +57,14 @@ class Gaps:
 
         areas = np.bincount(tiles, self.areas)
         patches = np.where(faces.beyond[seeds] < 0, -faces.tags[seeds, 1], -1)
-        stretches, lengths = np.zeros(len(seeds)), ROUGH * np.sqrt(areas / np.bincount(tiles))
+        sizes = np.sqrt(areas / np.bincount(tiles))  # of a tile's faces
+        depths = np.bincount(tiles, volumes**2 / self.areas) / areas / sizes  # ripples act to second order
+        stretches = np.zeros(len(seeds))
         for patch, stretch in self._stretches(volumes / self.areas, measures).items():
             own = patches == patch
             stretches[own] = stretch
             if patch >= FIRST_WALL:
-                lengths[own] += RIM * np.sqrt(areas[own].sum() / len(np.unique(interfaces[seeds[own]])))
+                depths[own] += RIM * abs(stretch) * np.sqrt(areas[own].sum())
         return Misfit(
             interfaces=interfaces[seeds],
             patches=patches,
@@ -74,7 +74,7 @@ class Gaps:
             gaps=np.bincount(tiles, volumes) / areas,
             scatter=np.sqrt(np.bincount(tiles, volumes**2)) / areas,
             stretches=stretches,
-            depths=stretches * lengths,
+            depths=depths,
         )
 
     def _stretches(self, gaps: Array, measures: Measures) -> dict[int, float]:
