@@ -15,7 +15,8 @@ from tcell_fem.geometry.fitted import FittedMesh, Jumps
 from tcell_fem.geometry.level_set import LevelSet
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.refine import split
-from tcell_fem.meshing.cut import crossing_edges, warped, zeros
+from tcell_fem.meshing.cut import crossing_edges, warped
+from tcell_fem.meshing.zeros import zeros
 
 LEAST_LEFT = 0.5  # of a cell's volume, by warping: it must have room to bend
 _PARENT = "\0parent"  # cell data that division hands down, under a name that no file has

@@ -18,9 +18,9 @@ from tcell_fem.geometry.jacobian import measure, tangents
 from tcell_fem.geometry.mesh import TetMesh, signed_volumes
 from tcell_fem.geometry.tetrahedron import FACE_NODES, FIRST_FACE, NODES, shape_slopes, shape_values
 from tcell_fem.geometry.triangles import areas_of
-from tcell_fem.meshing.cut import Level, zeros
 from tcell_fem.meshing.interfaces import Interfaces
 from tcell_fem.meshing.partition import Claim, Sheeted
+from tcell_fem.meshing.zeros import Level, zeros
 
 REACH = 0.01, 0.03, 0.07, 0.12, 0.2, 0.3  # of a face's size: how far from a node its level's zero is sought, in turn
 PARALLEL = 0.02  # sheets whose normals are closer than about twice its root count as one at a node

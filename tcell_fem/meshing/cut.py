@@ -14,13 +14,13 @@ from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh, signed_volumes
 from tcell_fem.geometry.refine import split
 from tcell_fem.geometry.tetrahedron import EDGES, FACES
-from tcell_fem.meshing.thin_layers import Level, pinned
+from tcell_fem.meshing.thin_layers import pinned
+from tcell_fem.meshing.zeros import Level, zeros
 
 WARP = 0.3  # of an edge: a vertex that is closer to where it crosses is moved there,
 LEAST_LEFT = 0.2  # unless that leaves a cell with less than this of its volume
 ON_A_CHORD = 0.1  # of an edge: about how far a vertex where two sheets meet may be from the curved one
 THINNEST = 1e-3  # of an edge: it is never divided closer to an end
-HALVINGS, SECANTS = 5, 3  # of the search for a zero
 
 
 class Resolution(NamedTuple):
@@ -54,22 +54,6 @@ def cut(
     signs = np.append(signs, np.zeros(left.sum()))
     in_sheet = (signs == 0)[mesh.cells][:, FACES].all(axis=2) & (mesh.patches == UNTAGGED)
     return replace(mesh, patches=np.where(in_sheet, sheet, mesh.patches)), signs
-
-
-def zeros(level: Level, starts: Array, ends: Array, at_starts: Array, at_ends: Array) -> Array:
-    """How far along each segment the level changes sign: by bisection, since it may be flat, and then regula falsi."""
-    bracket, values = np.array([np.zeros(len(starts)), np.ones(len(starts))]), np.array([at_starts, at_ends])
-    segments = np.arange(len(starts))
-
-    def secant() -> Array:
-        return bracket[0] + np.diff(bracket, axis=0)[0] * values[0] / (values[0] - values[1])
-
-    for step in range(HALVINGS + SECANTS if len(starts) else 0):
-        trial = bracket.mean(axis=0) if step < HALVINGS else secant()
-        found = level(starts + trial[:, None] * (ends - starts))
-        side = (np.sign(found) != np.sign(at_starts)).astype(int)
-        bracket[side, segments], values[side, segments] = trial, found
-    return secant()
 
 
 def crossing_edges(cells: Array, signs: Array) -> Array:

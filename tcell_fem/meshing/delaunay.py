@@ -12,7 +12,7 @@ from scipy.spatial import Delaunay, KDTree
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.meshing.background import Samples
-from tcell_fem.meshing.cut import Level
+from tcell_fem.meshing.zeros import Level
 
 ROUNDS = 3  # in which creases that are missing are halved. Each leaves about a quarter of them
 CLEAR = 0.5  # of its cube: the lattice's points keep this far from the wall,

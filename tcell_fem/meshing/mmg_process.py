@@ -22,7 +22,8 @@ if __name__ == "__main__":
 
     from mmgpy import MmgMesh3D
 
-    given, mesh = dict(np.load("given.npz")), MmgMesh3D()
+    given = {name: np.ascontiguousarray(array) for name, array in np.load("given.npz").items()}
+    mesh = MmgMesh3D()
     counts = {"vertices": "points", "tetrahedra": "cells", "triangles": "triangles", "edges": "ridges"}
     mesh.set_mesh_size(**{kind: len(given[name]) for kind, name in counts.items()})
     mesh.set_vertices(given["points"])

@@ -9,10 +9,11 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.geometry.mesh import UNTAGGED, TetMesh, signed_volumes
-from tcell_fem.meshing.cut import Level, Resolution, cut
+from tcell_fem.meshing.cut import Resolution, cut
 from tcell_fem.meshing.interfaces import FIRST_WALL, neighbours
 from tcell_fem.meshing.sheets import components
 from tcell_fem.meshing.thin_layers import with_vertices_in_layers
+from tcell_fem.meshing.zeros import Level
 
 OUTSIDE = 0  # the tag of space that nothing has claimed. Regions have positive ones, and a wall has minus its patch's
 

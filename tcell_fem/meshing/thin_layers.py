@@ -4,16 +4,13 @@ A cut sees only the level's signs at the vertices. So an edge that passes right 
 it, and no vertex is warped across one. Both are told by the normals of the layer's two sides, which are opposed.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.geometry.refine import split
 from tcell_fem.geometry.tetrahedron import EDGES
-
-Level = Callable[[Array], Array]  # of (points, 3); negative inside, and about a distance or less
+from tcell_fem.meshing.zeros import Level, normals_at, zeros
 
 OPPOSED = -0.5  # the cosine between two normals, below which they are those of a layer's two sides
 STEEPEST = 1.5  # the most that a level's slope is taken to be
@@ -45,12 +42,6 @@ def pinned(mesh: TetMesh, level: Level, edges: Array, fractions: Array, finest: 
     return fixed
 
 
-def normals_at(level: Level, points: Array, finest: float) -> Array:
-    values = level((points[:, None] + 0.05 * finest * np.eye(4, 3)).reshape(-1, 3)).reshape(-1, 4)
-    slopes = values[:, :3] - values[:, 3:]
-    return slopes / (np.linalg.norm(slopes, axis=1, keepdims=True) + 1e-300)
-
-
 def _edges(cells: Array, known: int) -> Array:
     """(edges, 2), with the lower vertex first. Those between the `known` first vertices are left out."""
     ends = np.sort(cells[cells.max(axis=1, initial=0) >= known][:, EDGES].reshape(-1, 2), axis=1)
@@ -59,25 +50,24 @@ def _edges(cells: Array, known: int) -> Array:
 
 
 def _passages(level: Level, points: Array, edges: Array, finest: float, touching: float) -> tuple[Array, Array]:
-    """The edges that pass through a layer, and how far along each the deepest point in one is."""
+    """The edges that pass through a layer, and how far along each the middle of one is."""
     which, along, values = _signed(*_samples(level, points, edges, finest), touching)
     crossings = np.flatnonzero((which[1:] == which[:-1]) & (values[1:] * values[:-1] < 0))  # just after these samples
     again = np.flatnonzero(which[crossings[1:]] == which[crossings[:-1]])
     entries, exits = crossings[again], crossings[again + 1]
-    if not len(entries):
-        return entries, along[entries]
+    starts, steps = points[edges[which[entries], 0]], np.diff(points[edges[which[entries]]], axis=1)[:, 0]
 
-    def normals(before: Array) -> Array:
-        part = values[before] / (values[before] - values[before + 1])
-        fractions = along[before] + part * (along[before + 1] - along[before])
-        starts, ends = points[edges[which[before]].T]
-        return normals_at(level, starts + fractions[:, None] * (ends - starts), finest)
+    def crossing(before: Array) -> tuple[Array, Array]:
+        """How far along its edge each is, and the normal there."""
+        low, high = along[before, None], along[before + 1, None]
+        part = zeros(level, starts + low * steps, starts + high * steps, values[before], values[before + 1])
+        fractions = low + part[:, None] * (high - low)
+        return fractions[:, 0], normals_at(level, starts + fractions * steps, finest)
 
-    through = (normals(entries) * normals(exits)).sum(axis=1) < OPPOSED  # the others only graze a bulge
+    (into, first_normals), (out_of, second_normals) = crossing(entries), crossing(exits)
+    through = (first_normals * second_normals).sum(axis=1) < OPPOSED  # the others only graze a bulge
     chosen, first = np.unique(which[entries[through]], return_index=True)
-    spans = zip(entries[through][first] + 1, exits[through][first] + 1, strict=True)
-    deepest = [start + np.abs(values[start:stop]).argmax() for start, stop in spans]
-    return chosen, along[np.array(deepest, dtype=int)]
+    return chosen, ((into + out_of) / 2)[through][first]
 
 
 def _signed(which: Array, along: Array, values: Array, touching: float) -> tuple[Array, Array, Array]:
@@ -94,8 +84,8 @@ def _signed(which: Array, along: Array, values: Array, touching: float) -> tuple
 def _samples(level: Level, points: Array, edges: Array, finest: float) -> tuple[Array, Array, Array]:
     """In order: each one's edge, its fraction of the way along, and the level there.
 
-    A part of an edge is halved as long as the level could cross zero and come back within it. One that has both ends
-    near the zeros is short or runs along them, so it is left, unless it is a whole edge.
+    A part of an edge is halved as long as the level could cross zero and come back within it. But if its ends and
+    its middle are all near the zeros, it runs along them, and its halves are left.
     """
     used, at_vertices = np.unique(edges), np.zeros(len(points))
     at_vertices[used] = level(points[used])
@@ -106,13 +96,15 @@ def _samples(level: Level, points: Array, edges: Array, finest: float) -> tuple[
     low, width = np.zeros(len(which)), 1.0
     before, after = at_vertices[edges[which].T]
     found = [(which, low, before), (which, low + 1, after)]
+    runs_along = np.zeros(len(which), dtype=bool)
     while len(which):
-        size, clearance = width * lengths[which], np.abs(before) + np.abs(after)
-        unsure = (size > finest) & (clearance < STEEPEST * size) & ((clearance > finest) | (width == 1))
+        size = width * lengths[which]
+        unsure = (size > finest) & (np.abs(before) + np.abs(after) < STEEPEST * size) & ~runs_along
         which, low, before, after = (each[unsure] for each in (which, low, before, after))
         width /= 2
         middle = level(starts[which] + (low + width)[:, None] * steps[which])
         found.append((which, low + width, middle))
+        runs_along = np.tile(np.abs(before) + np.abs(middle) + np.abs(after) < finest, 2)
         which, low = np.tile(which, 2), np.append(low, low + width)
         before, after = np.append(before, middle), np.append(middle, after)
     which, along, values = map(np.concatenate, zip(*found, strict=True))

@@ -56,7 +56,7 @@ def follicles(random, voxel):
     points = centres((20, 18, 60), voxel)
     labels = 1 + (points[..., 2] > -3)
     for x in (8, 21):
-        centre = [0, 0, x] + random.uniform(-1, 1, 3)
+        centre = np.array([0, 0, x]) + random.uniform(-1, 1, 3)
         labels[np.linalg.norm(points - centre, axis=-1) < random.uniform(3.2, 4)] = 3
     return np.where(labels < 3, 3 - labels, 3)
 

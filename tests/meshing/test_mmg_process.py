@@ -55,7 +55,7 @@ def awaited(condition):
 def test_a_mesh_that_mmg_did_not_finish_is_told_and_not_cached(tmp_path, source):
     labels = 1 + (np.indices((12, 12, 12))[0] > 5).astype(np.uint8)
     tifffile.imwrite(tmp_path / "a.tif", labels, photometric="minisblack")
-    np.savetxt(tmp_path / "a.csv", np.random.default_rng(0).random((30, 3)), delimiter=",")
+    np.savetxt(tmp_path / "a.csv", np.random.default_rng(0).random((30, 3)), delimiter=",", header="x,y,z", comments="")
     keys = {"image": tmp_path / "a.tif", "voxel": (1, 1, 1)}
     geometry = Geometry(**keys if source == "image" else {"hull": tmp_path / "a.csv", "unit": "mm"})
 
