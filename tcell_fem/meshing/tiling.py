@@ -19,7 +19,7 @@ GapsAt = Callable[[Interfaces, Array, Array], Array]  # (faces, points, 3) point
 
 TILES = 600  # about so many, however large the mesh, so that each row of a sweep can afford them
 FEWEST = 8  # of any one interface
-DEPTH = 0.04  # of a probe, as a part of its cell's height
+DEPTH = 0.002  # of a probe, as a part of its cell's height
 # A disc of radius a absorbs in proportion to 4a. So a relative change of a patch's area acts as a gap that is this
 # much of that change, times the root of its area.
 RIM = np.sqrt(np.pi) / 8

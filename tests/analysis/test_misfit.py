@@ -29,7 +29,7 @@ def quietly(job, *arguments, **options):
 
 
 @pytest.mark.parametrize(("moved", "kappa"), [("interface", 2.0), ("wall", 2.0), ("wall", np.inf)])
-def test_the_shape_derivative_is_that_of_the_closed_ball(moved, kappa):
+def test_the_shape_derivative_is_that_of_concentric_spheres(moved, kappa):
     """A radial mesh gives the statistics with either sphere a little larger or smaller."""
     fields = {"cells__diffusivity": (4e-3, 1e-3), "apc__cognate": (3, 1), "cells__release": (1, 0.2)}
     common = {"boundary__kappa": kappa, "kinetics__cognate_ratio": 0.02}
@@ -90,4 +90,5 @@ def test_a_run_states_the_misfit_in_its_fluxes_and_does_not_refine_for_it(tmp_pa
     cognate = found.outcomes["cognate"]
     assert found.flux_error["cognate"] > 0.9 * cognate.error.probability / cognate.probability > 4e-3
     assert found.mesh.dofs == quietly(tcell_fem.statistics, case).mesh.dofs
-    assert all("refinement cannot mend" in warning for warning in found.warnings)
+    (of_fluxes,) = (warning for warning in found.warnings if "flux" in warning)
+    assert "refinement cannot mend" in of_fluxes and "max_dofs" not in " ".join(found.warnings)

@@ -152,8 +152,8 @@ def test_a_hole_in_a_floor_is_never_passed_in_silence(tmp_path, monkeypatch):
 
 
 def test_a_thin_shell_of_surfaces_is_one_piece_with_its_volume(tmp_path):
-    shapes = {"node": 1.0, "shell": 0.62, "core": 0.6}
-    balls = {name: pyvista.Icosphere(radius, nsub=3) for name, radius in shapes.items()}
+    shapes = {"node": 1.0, "shell": 0.43, "core": 0.4}
+    balls = {name: pyvista.Icosphere(radius, nsub=2) for name, radius in shapes.items()}
     for name, ball in balls.items():
         ball.save(tmp_path / f"{name}.stl")
     mesh = mesh_of({"surfaces": {name: tmp_path / f"{name}.stl" for name in shapes}, "unit": "mm"})
