@@ -14,17 +14,27 @@ from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.meshing.curved_faces import PARALLEL, jacobian_floors, untangled
 from tcell_fem.meshing.interfaces import Interfaces
 
-TOLERANCE = 1e-5  # relative
-STEPS = 12  # at most. Most meshes need three
+TOLERANCE = 1e-6  # of the relative error, in the mean square over the volume
+STEPS = 6  # at most. Most meshes need three
 STALLED = 0.9  # a step that leaves more than this of the misfit is the last
 
 
 def balanced(mesh: TetMesh, pieces: Array, targets: Array) -> TetMesh:
-    """`pieces` has that of each cell, and `targets` their volumes. The sides of the box stay where they are."""
+    """`pieces` has that of each cell, and `targets` their volumes. The sides of the box stay where they are.
+
+    What a piece has no room to make up, the rest of its region does.
+    """
+    regions = np.unique(mesh.regions, return_inverse=True)[1]
+    region_of_piece = np.zeros(len(targets), dtype=int)
+    region_of_piece[pieces] = regions
+    return _balanced(_balanced(mesh, pieces, targets), regions, np.bincount(region_of_piece, targets))
+
+
+def _balanced(mesh: TetMesh, pieces: Array, targets: Array) -> TetMesh:
     floors, best, least = jacobian_floors(mesh), mesh, np.inf
     for _ in range(STEPS):
         lacking = targets - np.bincount(pieces, cell_volumes(mesh))
-        misfit = float(np.linalg.norm(lacking / targets))
+        misfit = float(np.sqrt(np.sum(lacking**2 / targets) / targets.sum()))
         is_last = misfit < TOLERANCE or misfit > STALLED * least
         if misfit < least:
             best, least = mesh, misfit

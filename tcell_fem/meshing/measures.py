@@ -19,6 +19,7 @@ NOTABLE_PATCH = 0.05  # an area that differs by more gets a warning
 NOTABLE, NOTABLE_REGION = 5e-4, 0.01  # and so does such a difference from surfaces, of the whole and of a region,
 NOTABLE_IN_VOXELS = 0.01, 0.05  # or from an image's voxels, whose own volume is less sure
 EDGES = 3.0  # the area that smoothing takes off the edges of an image, over its part that is linear in the gaps
+STAIRCASE = 1.5  # the area of the voxels' own faces, over that of a smooth wall through them
 _SMALLEST = 1e-4  # of the whole: the error of a smaller region or patch is taken relative to that much
 
 
@@ -53,7 +54,9 @@ class Measures(NamedTuple):
         measured, slack = self.areas.get(patch, area), self.slack.get(-patch, 0.0)
         if self.exact or 0 < patch < FIRST_WALL:
             return float(np.clip(area + gain, measured - slack, measured + slack))
-        return area + max(EDGES * gain, np.clip(area, measured - slack, measured + slack) - area, key=abs)
+        with_edges = np.clip(area + EDGES * gain, measured - slack, STAIRCASE * measured)
+        smoothed = np.clip(area, measured - slack, measured + slack)
+        return float(max(with_edges, smoothed, key=lambda guess: abs(guess - area)))
 
     def lacking_volumes(self, mesh: TetMesh) -> dict[int, float]:
         found = region_volumes(mesh)

@@ -42,8 +42,9 @@ def test_the_shape_derivative_is_that_of_concentric_spheres(moved, kappa):
 
     mesh = replace(shapes.ellipsoid(np.ones(3), 4), layered_from=0.2, degree=4).snapped()
     mesh = replace(mesh, regions=1 + (mesh.radii[mesh.cells].mean(axis=1) > 0.5), region_names={"in": 1, "out": 2})
+    mesh = replace(mesh, semi_axes=None)  # its faces stay quadratic, as an image's do
     regions = {key: {"regions": {"in": a, "out": b}} for key, (a, b) in fields.items()}
-    found = solved(study(**common, **regions, geometry__shape="ball", geometry__size=1.0), mesh)
+    found = solved(study(**common, **regions, geometry={"file": "ball.vtu", "unit": "mm", "size": 1.0}), mesh)
 
     pieces = mesh.regions - 1
     gaps = Gaps(mesh, pieces, lambda faces, points, _: np.zeros(points.shape[:2]))
