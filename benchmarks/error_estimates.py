@@ -1,7 +1,8 @@
 """How the estimated error compares with the true one, over seeded studies with independent answers.
 
 A study is within twice its estimate only if all its numbers are: P*, τ* and σ* of each activation, or those of each
-first of m or each patch, or each row of a sweep. A study that fails counts against the solver.
+first of m, patch or site; each row of a sweep; each flux; or each kind of cell in each snapshot. A study that fails
+counts against the solver. error_estimates_1.1.0.md has this table for commit e418313, to compare a change with.
 """
 
 import argparse
@@ -53,6 +54,7 @@ class Trial(NamedTuple):
 def trial(job: tuple[str, int]) -> Trial:
     start, comparisons, failure = time.process_time(), [], ""
     with TemporaryDirectory() as folder:
+        os.environ["TCELL_FEM_CACHE"] = folder
         case = draw(*job, Path(folder))
         try:
             comparisons = compare(case)
@@ -60,7 +62,8 @@ def trial(job: tuple[str, int]) -> Trial:
             failure = repr(error)
     geometry = case.study.geometry
     mesh = f"size {geometry.size}" if geometry.size else "refined"
-    setting = f"{case.kind}; {geometry.shape or 'file'}, {mesh}, rtol {case.study.solver.rtol:g}"
+    source = geometry.shape or ("image" if geometry.image else "file")
+    setting = f"{case.kind}; {source}, {mesh}, rtol {case.study.solver.rtol:g}"
     return Trial(f"{job[0]}, seed {job[1]} ({setting})", comparisons, failure, time.process_time() - start)
 
 

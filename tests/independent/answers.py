@@ -1,8 +1,9 @@
 """What a reference knows of a study, and how well."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tcell_fem.reference import Moments
 
@@ -38,11 +39,14 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True)
 class Answers:
-    """`Known` values by outcome, by patch, and by number of searchers."""
+    """`Known` values by outcome, by patch, and by number of searchers; and what else some references know."""
 
     outcomes: dict
     exit_by_patch: dict = field(default_factory=dict)
     first_of: dict = field(default_factory=dict)
+    sites: dict = field(default_factory=dict)  # `SiteMoments`, which are exact
+    flux: Callable | None = None  # of some times, and an outcome
+    snapshots: Any = None  # `KnownFields`
 
     @classmethod
     def of(cls, known, patches=()):

@@ -149,7 +149,7 @@ def box_moments(study):
         if kappas.flat[i] == math.inf and point[i // 2] == (-1, 1)[i % 2]:
             impossible = dict.fromkeys([*rates, *BOX_SIDES], Moments(0.0, None, None))
             return impossible | dict.fromkeys(["exit", side], Moments(1.0, 0.0, 0.0))
-    slowest = float(origin) + sum(speeds[k] * _slab_modes(kappas[k])[0][0] ** 2 for k in range(3))
+    slowest = float(origin) + sum(speeds[k] * slab_modes(kappas[k])[0][0] ** 2 for k in range(3))
     u = np.exp(np.arange(-110, 7, 0.02)) / slowest
     stays, leaves = zip(*(_slab(kappas[k], point[k], speeds[k] * u) for k in range(3)), strict=True)
     leaving = [speeds[k] * flux * stays[k - 1] * stays[k - 2] for k in range(3) for flux in leaves[k]]
@@ -165,13 +165,13 @@ def box_moments(study):
     return from_transforms(transforms)
 
 
-def _slab_modes(kappas):
+def slab_modes(kappas, count=BOX_MODES):
     """The roots of 2α = nπ + θ₋ + θ₊, where tan θ = κ / α at each wall, and those angles."""
 
     def mismatch(angle, turn):
         return 2 * angle - sum(math.atan2(kappa, turn + angle) for kappa in kappas)
 
-    turns = np.pi / 2 * np.arange(BOX_MODES)
+    turns = np.pi / 2 * np.arange(count)
     roots = turns + [brentq(mismatch, 0, 2, (turn,), xtol=1e-300, rtol=1e-15, maxiter=500) for turn in turns]
     return roots, np.arctan2(np.c_[kappas], roots)
 
@@ -180,7 +180,7 @@ def _slab(kappas, x, t):
     """The chance to be in (−1, 1) with D = 1, and the flux through each wall, from x or, for `None`, from all."""
     if not kappas.any():
         return np.ones_like(t), np.zeros((2, len(t)))
-    roots, angles = _slab_modes(kappas)
+    roots, angles = slab_modes(kappas)
     sines = np.sin(angles) * np.c_[[1, -1]] ** np.arange(BOX_MODES)  # of the modes cos(α (x + 1) − θ₋)
     at_release = sines.sum(axis=0) / (2 * roots) if x is None else np.cos(roots * (x + 1) - angles[0])
     terms = at_release / (roots + np.sin(2 * angles).sum(axis=0) / 4) * np.exp(-np.outer(t, roots**2))

@@ -1,17 +1,21 @@
 """The families of seeded studies on which the error estimate is judged. `draw` gives one with its answers."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import NamedTuple
 
 import numpy as np
+import tifffile
 from answers import Answers, Known
 from axisymmetric import Cylindrical, Polar, axisymmetric_statistics
-from exact import BOX_SIDES, box_moments, shell_statistics
+from box_fields import box_fields
+from exact import BOX_SIDES, box_moments, box_statistics, shell_statistics
 from helpers import PROOFREADING, study
 from kernels import kernel_chart, kernel_density
 from layered_box import layered_box_statistics
+from one_axis import one_axis_statistics
 from patched_box import patched_box_statistics
 from patched_mesh import CUBES, write_patched_box
 from scipy.spatial.transform import Rotation
@@ -251,6 +255,130 @@ def first_of_m(rng, seed, folder):
     return Case(kind, _meshed(rng, case, rtols=(3e-3, 1e-3), max_dofs=SLOW_DOFS), exact, "first_of")
 
 
+def attraction(rng, seed, folder):
+    """A drift to or from the centre of a ball or a shell in it, a step in the potential, or a drift along a box."""
+    kind = ("well", "box", "step", "ring", "box")[seed % 5]
+    changes, height, place = (
+        random_kinetics(rng),
+        rng.uniform(1, 8) * rng.choice([-1, 1]),
+        round(rng.uniform(0.3, 0.8), 3),
+    )
+    if kind == "box":
+        changes |= {
+            "geometry": {"shape": "box", "lengths": [1.2, 0.5, 0.5]},
+            "boundary": {"kappa": 0, "patches": {"xmax": changes.pop("boundary__kappa")}},
+            "cells__release": ({"patch": "xmin"}, "uniform", rng.uniform(-0.2, 0.2, 3).tolist())[rng.integers(3)],
+        }
+    else:
+        changes["geometry__shape"] = "radial" if rng.random() < 0.3 else "ball"
+        changes["cells__release"] = "uniform" if rng.random() < 0.3 else random_point(rng, 0.9)
+    shape = {"well": "r**2", "box": "x", "step": f"where(r < {place}, 1, 0)", "ring": f"exp(-((r - {place}) / 0.2)**2)"}
+    case = study(**changes, cells__attraction=f"{height} * {shape[kind]}")
+    exact = one_axis_statistics(case, [place] * (kind == "step"))
+    return Case(kind, _meshed(rng, case, rtols=(1e-2, 3e-3, 1e-3), max_dofs=SLOW_DOFS), exact)
+
+
+def circulation(rng, seed, folder):
+    """A ball among an organ and copies of itself. The outcomes are judged, or in every other study the sites."""
+    case = _circulating(rng, study(**random_kinetics(rng), geometry__shape=("ball", "ball", "radial")[seed % 3]))
+    exact = reference.series_statistics(case)
+    answers, judged = replace(Answers.exactly(exact.outcomes), sites=exact.sites), ("outcomes", "sites")[seed % 2]
+    return Case(judged, _meshed(rng, case, max_dofs=SLOW_DOFS), answers, judged)
+
+
+def _circulating(rng, case):
+    copy = {"kinetics.cognate_ratio": log_uniform(rng, 1e-4, 1e-2), "cells.egress": log_uniform(rng, 1e-4, 1e-2)}
+    sites = [
+        {"name": "spleen", "entry": log_uniform(rng, 0.01, 0.1), "residence": log_uniform(rng, 30, 300)},
+        {"name": "others", "entry": log_uniform(rng, 0.01, 0.1), "changes": copy},
+    ]
+    blood = {"entry": log_uniform(rng, 1e-3, 0.1), "loss": log_uniform(rng, 1e-5, 1e-3), "sites": sites}
+    release = "uniform" if rng.random() < 0.3 else random_point(rng, 0.8)
+    return case.replace({"circulation": blood, "cells.release": release})
+
+
+def label_images(rng, seed, folder):
+    """Three shells or layers, of which the middle one is thin, or a block; in cubic or in flat voxels.
+
+    The truth is the smooth shape with the volumes of the voxels.
+    """
+    kind = ("shells", "layers", "shells", "block")[seed % 4]
+    changes = random_kinetics(rng) | {"cells__release": "uniform", "solver__max_dofs": MAX_DOFS}
+    changes["solver__rtol"] = float(rng.choice([1e-2, 3e-3, 1e-3]))
+    voxel = rng.uniform(0.025, 0.04) * np.array([rng.choice([1, 1, 2]), 1, 1])  # z, y, x
+    labels, geometry, jumps = {"shells": _shells, "layers": _layers, "block": _block}[kind](rng, voxel)
+    if kind == "layers":
+        changes["boundary"] = {"kappa": 0, "patches": {"xmax": changes.pop("boundary__kappa")}}
+    by_region = {
+        "cells.diffusivity": changes["cells__diffusivity"] * np.array([1, log_uniform(rng, 0.02, 3), 1]),
+        "apc.cognate": rng.permutation([0, log_uniform(rng, 0.2, 2), log_uniform(rng, 1, 10)]),
+    }
+    by_region, axis = ({}, "") if kind == "block" else (by_region, "r" if kind == "shells" else "x")
+    formulas = {
+        key: f"where({axis} < {jumps[0]}, {a}, where({axis} < {jumps[1]}, {b}, {c}))"
+        for key, (a, b, c) in by_region.items()
+    }
+    smooth = study(**changes, geometry=geometry).replace(formulas)
+    exact = Answers.of_box(box_statistics(smooth).outcomes) if kind == "block" else one_axis_statistics(smooth, jumps)
+
+    numbers = np.append(0, 1 + rng.permutation(3))
+    tifffile.imwrite(path := folder / f"labels-{seed}.tif", numbers[labels].astype(np.uint8), photometric="minisblack")
+    regions = {
+        key: {"regions": dict(zip(numbers[1:].tolist(), values.tolist(), strict=True))}
+        for key, values in by_region.items()
+    }
+    return Case(kind, smooth.replace({"geometry": {"image": path, "voxel": voxel[::-1].tolist()}, **regions}), exact)
+
+
+def _shells(rng, voxel):
+    outer = rng.uniform(0.6, 0.9)
+    inner = outer * rng.uniform(0.3, 0.5)
+    counts = np.ceil(2 * outer / voxel).astype(int) + 8
+    centres = (np.moveaxis(np.indices(counts), 0, -1) - counts / 2 + rng.random(3)) * voxel
+    radii = [inner, inner + rng.uniform(3, 6) * np.cbrt(voxel.prod()), outer]
+    labels = np.array([1, 2, 3, 0])[np.searchsorted(radii, np.linalg.norm(centres, axis=-1))]
+    *jumps, radius = np.cbrt(np.bincount(labels.ravel())[1:].cumsum() * voxel.prod() / (4 / 3 * np.pi)).tolist()
+    return labels, {"shape": "radial", "radius": radius}, jumps
+
+
+def _layers(rng, voxel):
+    thicknesses = [rng.integers(8, 30), rng.integers(3, 7), rng.integers(8, 30)]
+    labels = np.tile(np.repeat([1, 2, 3], thicknesses), (12, 16, 1))
+    jumps = (np.cumsum(thicknesses)[:2] - sum(thicknesses) / 2) * voxel[2]
+    return labels, {"shape": "box", "lengths": (labels.shape * voxel)[::-1].tolist()}, jumps.tolist()
+
+
+def _block(rng, voxel):
+    counts = np.rint(rng.uniform(0.8, 1.6, 3) / voxel).astype(int)
+    return np.pad(np.ones(counts, dtype=int), 6), {"shape": "box", "lengths": (counts * voxel)[::-1].tolist()}, []
+
+
+def flux_curves(rng, seed, folder):
+    """Of every outcome, over the whole search."""
+    kind = ("ball", "radial", "ball", "circulation")[seed % 4]
+    shape = "radial" if kind == "radial" or (kind == "circulation" and rng.random() < 0.5) else "ball"
+    case = study(**random_kinetics(rng), geometry__shape=shape, output={"times": [], "searchers": []})
+    case = (
+        _circulating(rng, case) if kind == "circulation" else case.replace({"cells.release": random_point(rng, 0.85)})
+    )
+    exact = replace(
+        Answers.exactly(reference.series_statistics(case).outcomes), flux=partial(reference.series_flux, case)
+    )
+    return Case(kind, _meshed(rng, case, rtols=(1e-2, 3e-3, 1e-3), max_dofs=SLOW_DOFS), exact, "flux")
+
+
+def snapshots(rng, seed, folder):
+    """Free, bound and activated cells in a box: as they begin to spread, half way, and late."""
+    kind, changes, lengths = ("point", "point", "uniform")[seed % 3], random_kinetics(rng), rng.uniform(0.8, 1.6, 3)
+    release = "uniform" if kind == "uniform" else (rng.uniform(-0.4, 0.4, 3) * lengths).tolist()
+    first = log_uniform(rng, 0.05, 0.15) ** 2 / changes["cells__diffusivity"]
+    times = np.geomspace(first, max(3 * first, 2 / changes["cells__loss"]), 3).round(2).tolist()
+    box = {"shape": "box", "lengths": lengths.tolist()}
+    case = study(**changes, cells__release=release, geometry=box, output={"times": times, "searchers": []})
+    exact = replace(Answers.of_box(box_statistics(case).outcomes), snapshots=box_fields(case))
+    return Case(kind, _meshed(rng, case, rtols=(1e-2, 3e-3), max_dofs=MAX_DOFS), exact, "snapshots")
+
+
 def _direction(rng):
     vector = rng.normal(size=3)
     return vector / np.linalg.norm(vector)
@@ -281,4 +409,9 @@ FAMILIES = {  # a family's place here is part of its seeds, so add at the end
     "sweep rows": sweep_rows,
     "first of m": first_of_m,
     "exit by patch": exit_by_patch,
+    "attraction": attraction,
+    "circulation": circulation,
+    "label images": label_images,
+    "flux curves": flux_curves,
+    "snapshots": snapshots,
 }

@@ -1,17 +1,24 @@
 """A seeded case solved through the public calls, and its true errors set beside the estimated ones."""
 
 import math
-import re
 import warnings
 from typing import NamedTuple
+
+import numpy as np
+from admissions import admits
+from answers import EXACT
+from box_fields import KINDS
 
 import tcell_fem
 from tcell_fem.reference import Moments
 
 TRUSTED = 2  # times its estimate: the most that an error may be
-SECONDARY = 5  # times rtol: what the manual promises of the first of m cells, and of exit by patch
-MINOR_PATCH = 0.01  # and a patch with a smaller chance than this is allowed the errors of one with this chance
-_ADMISSION = re.compile("rtol|accura|off by|resolve")  # a warning on some other matter excuses nothing
+# Times rtol, what the manual promises:
+SECONDARY = 5  # of the first of m cells, of exit by patch, and of sites,
+ACTIVATION_FLUX, FIELDS = 2, 10  # of an activation's flux, and of other fluxes and snapshots
+MINOR = 0.01  # a patch or a site with a smaller share than this is allowed the errors of one with this share
+INVERSION = 1e-8  # of its peak: the error of the series' flux
+ROWS = 300  # of flux.csv, about, that are compared
 
 
 class Comparison(NamedTuple):
@@ -21,7 +28,7 @@ class Comparison(NamedTuple):
     true: float
     estimate: float
     doubt: float  # the reference's own
-    allowed: float  # rtol, or infinity if there was a warning
+    allowed: float  # what the manual promises, or infinity if a warning names this number
 
     @property
     def telling(self):
@@ -45,8 +52,9 @@ def compare(case):
         warnings.simplefilter("ignore", tcell_fem.StudyWarning)
         if case.vary:
             return compare_rows(case, tcell_fem.sweep(case.study, case.vary).columns)
-        solve = tcell_fem.simulate if case.judged == "first_of" else tcell_fem.statistics
-        return compare_result(case, solve(case.study))
+        solve = tcell_fem.simulate if case.judged in ("first_of", "flux", "snapshots") else tcell_fem.statistics
+        comparing = {"sites": compare_sites, "flux": compare_fluxes, "snapshots": compare_snapshots}
+        return list(comparing.get(case.judged, compare_result)(case, solve(case.study)))
 
 
 def compare_result(case, result):
@@ -56,13 +64,49 @@ def compare_result(case, result):
         found = {first.searchers: first for first in found}
     for name in _activations(case) if case.judged == "outcomes" else answers:
         known = answers[name]
-        allowed = _allowed(case, " ".join(result.warnings)) * (1 if case.judged == "outcomes" else SECONDARY)
-        allowed *= max(MINOR_PATCH / (known.probability or 1), 1) if case.judged == "exit_by_patch" else 1
+        allowed = _allowed(case, result.warnings, name) * (1 if case.judged == "outcomes" else SECONDARY)
+        allowed *= max(MINOR / (known.probability or 1), 1) if case.judged == "exit_by_patch" else 1
         for key, exact, doubt in zip(Moments._fields, known[:3], known.error, strict=True):
             if exact and (value := getattr(found[name], key)) is not None:
                 errors = abs(value - exact), getattr(found[name].error, key), doubt
                 comparisons.append(Comparison(f"{name}.{key}", *(error / abs(exact) for error in errors), allowed))
     return comparisons
+
+
+def compare_sites(case, result):
+    for name, known in case.exact.sites.items():
+        found = result.sites[name]
+        for key, exact in known._asdict().items():
+            if exact:
+                allowed = SECONDARY * _allowed(case, result.warnings, name)
+                allowed *= max(MINOR / exact, 1) if key == "share" else 1
+                errors = abs(getattr(found, key) / exact - 1), getattr(found.error, key) / exact
+                yield Comparison(f"{name}.{key}", *errors, EXACT, allowed)
+
+
+def compare_fluxes(case, result):
+    """Each one's largest error, over its peak. One that the solver calls too rare to resolve is no claim."""
+    rows = slice(1, None, 1 + len(result.flux["time"]) // ROWS)
+    for name, known in case.exact.outcomes.items():
+        if known.probability and (estimate := result.flux_error[name]) is not None:
+            exact = case.exact.flux(result.flux["time"][rows], name)
+            true = np.abs(result.flux[name][rows] - exact).max() / exact.max()
+            allowed = _allowed(case, result.warnings, name) * (
+                ACTIVATION_FLUX if name in _activations(case) else FIELDS
+            )
+            yield Comparison(f"the flux {name}", float(true), estimate, INVERSION, allowed)
+
+
+def compare_snapshots(case, result):
+    """The share of each kind of cell that each misplaces."""
+    known = case.exact.snapshots
+    probe = result.fields.mesh.probe(known.points)
+    for index, (time, snapshot) in enumerate(zip(case.study.output.times, result.snapshots, strict=True)):
+        for kind in (kind for kind in KINDS if known.fine[time, kind].any()):
+            true = known.misplaced(time, kind, result.fields.probed(kind, probe, index))
+            doubt = known.misplaced(time, kind, known.coarse[time, kind]) + known.interpolation
+            allowed = FIELDS * _allowed(case, result.warnings, (time, kind))
+            yield Comparison(f"{kind} cells at t = {time:g}", true, snapshot.error[kind], doubt, allowed)
 
 
 def compare_rows(case, columns):
@@ -74,7 +118,10 @@ def compare_rows(case, columns):
         known = {name: exact.outcomes[name] for name in _activations(case)}
         pairs = [(columns[f"{n}.{key}"][row], getattr(known[n], key)) for n in known for key in Moments._fields]
         true = max(abs(value / wanted - 1) for value, wanted in pairs if value is not None)
-        doubt, allowed = max(k.accuracy for k in known.values()), _allowed(case, columns["warning"][row])
+        doubt, allowed = (
+            max(k.accuracy for k in known.values()),
+            _allowed(case, [columns["warning"][row]], case.study.focus),
+        )
         name = ", ".join(f"{key} = {columns[key][row]:.3g}" for key in case.vary)
         comparisons.append(Comparison(name, true, columns["accuracy"][row], doubt, allowed))
     return comparisons
@@ -84,5 +131,5 @@ def _activations(case):
     return [arm.name for arm in case.study.all_arms if arm.activates]
 
 
-def _allowed(case, warning):
-    return math.inf if _ADMISSION.search(warning) else case.study.solver.rtol
+def _allowed(case, notes, name):
+    return math.inf if any(admits(note, case.judged, name) for note in notes) else case.study.solver.rtol
