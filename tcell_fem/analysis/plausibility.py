@@ -25,7 +25,11 @@ LEAVING = Plausible(RATE, 0, 5, "2 / day")
 ENTERING = Plausible(RATE, 0, 10, "1.5 / h")  # a node; the lungs are entered far more often
 
 
-def node_notes(nodes: Sequence[Node]) -> Iterator[str]:
+def implausible(study: Study, nodes: Sequence[Node]) -> list[str]:
+    return [*_node_notes(nodes), *_blood_notes(study)]
+
+
+def _node_notes(nodes: Sequence[Node]) -> Iterator[str]:
     """What holds for a copy too is said once."""
     sites = dict[tuple[str, float, Plausible], str]()
     for node in nodes:
@@ -35,7 +39,7 @@ def node_notes(nodes: Sequence[Node]) -> Iterator[str]:
         yield from _note(site_key(site, key), value, plausible, nodes[0].study.units)
 
 
-def blood_notes(study: Study) -> Iterator[str]:
+def _blood_notes(study: Study) -> Iterator[str]:
     if circulation := study.circulation:
         yield from _note("circulation.loss", circulation.loss, LEAVING, study.units)
         for name in study.nodes:

@@ -17,7 +17,7 @@ from tcell_fem.analysis.checks import check_maps
 from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.fields import Fields
 from tcell_fem.analysis.meshes import Meshes, Node
-from tcell_fem.analysis.plausibility import blood_notes, node_notes
+from tcell_fem.analysis.plausibility import implausible
 from tcell_fem.analysis.recorder import Recorder
 from tcell_fem.analysis.results import Elasticities, Tabulated
 from tcell_fem.analysis.statistics import announce
@@ -72,7 +72,7 @@ def sensitivity(study: Study) -> Sensitivity:
     with serial_blas():
         solution, [maps] = steered(study, Meshes(prepare_all(study)), "patches", [check_maps])
         fields = Recorder(solution, 0, None).fields()
-        notes = (*solution.notes, *node_notes(solution.nodes), *blood_notes(study), *maps.notes)
+        notes = (*solution.notes, *implausible(study, solution.nodes), *maps.notes)
         result = Sensitivity(study, elasticities(study, solution), fields, notes, maps.found[0])
     announce(result.warnings)
     return result

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from tcell_fem.analysis.adapt import Solution, adapt
 from tcell_fem.analysis.domain import prepare_all
 from tcell_fem.analysis.meshes import Meshes, Node
-from tcell_fem.analysis.plausibility import blood_notes, node_notes
+from tcell_fem.analysis.plausibility import implausible
 from tcell_fem.analysis.results import MeshSize, Outcome, Passage, Statistics
 from tcell_fem.analysis.sites import site_statistics
 from tcell_fem.analysis.tracks import tracks_in
@@ -48,14 +48,14 @@ def summarise(study: Study, solution: Solution) -> Statistics:
         },
         mesh=MeshSize(len(problem.space.dofs), problem.space.size, problem.volume, problem.space.degree),
         accuracy=solution.accuracy,
-        warnings=(*solution.notes, *outcome_notes(solution.nodes, outcomes), *blood_notes(study)),
+        warnings=(*solution.notes, *outcome_notes(study, solution.nodes, outcomes)),
         sites=site_statistics(solution.body, search, solution.errors),
         tracks={name: found for name, found in tracks.items() if found},
     )
 
 
-def outcome_notes(nodes: Sequence[Node], outcomes: dict[str, Outcome]) -> list[str]:
-    notes = list(node_notes(nodes))
+def outcome_notes(study: Study, nodes: Sequence[Node], outcomes: dict[str, Outcome]) -> list[str]:
+    notes = implausible(study, nodes)
     notes += [
         f"{name} is too rare for this mesh to resolve: its chance is zero to within {found.error.probability:.0e}"
         if found.error.probability < RARE

@@ -164,7 +164,8 @@ class _Shared:
             values |= zip(site_columns(study), numbers, strict=True)
             excess = (errors / goals.allowed_errors(body, statistics_of(search), errors, rtol)).max(axis=1)
             short += site_notes(body, excess, goals.BY_PATCH * rtol, advice)
-        return Row(place, values, warning="; ".join([*self.meshes.notes, *short, *outcome_notes(nodes, outcomes)]))
+        notes = [*self.meshes.notes, *short, *outcome_notes(study, nodes, outcomes)]
+        return Row(place, values, warning="; ".join(notes))
 
     def _estimate(self, study: Study) -> _Estimated:
         body, rtol = body_of(study, nodes := self.meshes.nodes(study)), study.solver.rtol

@@ -10,6 +10,7 @@ from tcell_fem.analysis.adapt import Solution, adapt
 from tcell_fem.analysis.columns import flux_columns
 from tcell_fem.analysis.domain import Domain, prepare_all
 from tcell_fem.analysis.meshes import Meshes
+from tcell_fem.analysis.plausibility import implausible
 from tcell_fem.analysis.steering import steered
 from tcell_fem.analysis.trial import Trials, bases_for, basis_for, stepped
 from tcell_fem.arrays import Array
@@ -69,7 +70,7 @@ class Curves:
             raise SolverError(f"the projection did not reach rtol = {study.solver.rtol:g}; loosen it")
         self._use(solution, trial.bases, [float(times[times > SOONEST * times.max()].min())])
         own, richer = (self._columns(study, times, run.at(times)) for run in (trial.evolution.history, trial.richer))
-        return Checked(own, richer, (*solution.notes, *notes), solution.limited)
+        return Checked(own, richer, (*solution.notes, *implausible(study, solution.nodes), *notes), solution.limited)
 
     def body(self, study: Study, operators: list[Operators] | None = None) -> Body:
         """By default, on the bases."""

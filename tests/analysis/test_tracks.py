@@ -143,3 +143,14 @@ def test_sweeps_and_sensitivities_warn_too():
     rows = tcell_fem.sweep(study(), {"cells.diffusivity": ["60 um^2/min", 60]})["warning"]
     assert ["2e+07 µm²/min" in row for row in rows] == [False, True]
     assert "2e+07 µm²/min" in tcell_fem.sensitivity(study(cells__diffusivity=60)).warnings[0]
+    (row,) = tcell_fem.sweep(study().replace({"circulation": BODY}), {"circulation.entry": [1.5]})["warning"]
+    assert "circulation.entry comes to 30 per h" in row
+
+
+@pytest.mark.parametrize(("diffusivity", "count"), [("60 um^2/min", 0), (60, 1)])
+def test_a_fit_judges_its_estimates_and_not_its_start(tmp_path, diffusivity, count):
+    times = np.random.default_rng(0).exponential(1000, 20)
+    (tmp_path / "a.csv").write_text("time,outcome\n" + "".join(f"{time},lost\n" for time in times))
+    start = study(cells__diffusivity=diffusivity, cells__loss=2, boundary__kappa=0)
+    notes = tcell_fem.fit(start, tmp_path / "a.csv", ["cells.loss"]).warnings
+    assert [note.split()[0] for note in notes if "T cell" in note] == ["cells.diffusivity"] * count

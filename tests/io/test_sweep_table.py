@@ -189,7 +189,7 @@ def test_rounded_results_own_to_it_or_are_computed_again(tmp_path, original):
     case, out = study(solver__rtol=1e-4), tmp_path / "s.csv"
     exact = tcell_fem.sweep(case, GRID)
     out.write_text(resaved(original, results=".15g"))
-    assert not any(tcell_fem.sweep(case, GRID, out=out).columns["warning"])
+    assert tcell_fem.sweep(case, GRID, out=out).columns["warning"] == exact.columns["warning"]
     out.write_text(resaved(original, results=".5E"))
     with pytest.warns(StudyWarning, match="6 of 6 points .* rounded"):
         table = tcell_fem.sweep(case, GRID, out=out)
