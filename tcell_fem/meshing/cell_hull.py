@@ -7,7 +7,7 @@ from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.hull import hull_mesh
 from tcell_fem.model import Geometry, Units
-from tcell_fem.readers.tables.cell_table import cells_of
+from tcell_fem.readers.tables.cell_table import cells_of, spaces_of
 
 
 def cell_hull(geometry: Geometry, units: Units) -> TetMesh:
@@ -21,5 +21,11 @@ def cell_hull(geometry: Geometry, units: Units) -> TetMesh:
         raise InputError(error.message, "geometry.hull") from None
     notes = mesh.notes + table.notes
     if table.space == "RAS":  # which is not what Slicer saves by default
-        notes += (f"the hull keeps the RAS coordinates of {geometry.hull.name}; give points and formulas in those",)
+        note = f"the hull keeps the RAS coordinates of {geometry.hull.name}; give points and formulas in those"
+        if spaces_of(geometry.hull, geometry)[1] == "LPS":
+            note += (
+                ". Up to release 1.1.0 it was turned to LPS, so a study from then gives other results until x and y "
+                "are negated in its cells.release and its formulas"
+            )
+        notes += (note,)
     return replace(mesh, notes=notes)

@@ -19,6 +19,7 @@ from tcell_fem.readers.meshes.mesh_file import stated_space
 from tcell_fem.readers.tables.cell_table import CellTable, spaces_of
 
 _SAME = 1e-3  # of a voxel
+_LENGTH_UNITS = 1e-9, 1e-6, 1e-3  # metres
 
 
 class Frame(NamedTuple):
@@ -47,6 +48,8 @@ class Frame(NamedTuple):
         within = partial(share_within, low=mesh.nodes.min(axis=0), high=mesh.nodes.max(axis=0))
         signs, notes = self.space.signs_for(table.space, lambda signs: within(written * signs - shift), name)
         positions = written * signs - shift
+        if self.affine is None:
+            notes += _unknown_pixel(table, name, units.metres * factor)
         if self.affine is None or table.space:
             return positions, [*table.notes, *notes]
 
@@ -68,6 +71,20 @@ class Frame(NamedTuple):
             "image's origin and axes put it"
         )
         return best, [*table.notes, note]
+
+
+def _unknown_pixel(table: CellTable, name: str, metres: float) -> list[str]:
+    """Fiji does not label lengths, so a `voxel` of 1 µm may stand for their unit, and not for a pixel."""
+    if table.half_pixel is None:
+        return []
+    width = 2 * table.half_pixel[0] * metres
+    if width and not np.isclose(width, _LENGTH_UNITS, rtol=_SAME, atol=0).any():
+        return []
+    taken = f"pixels are taken to be {width * 1e6:g} µm wide" if width else "a pixel's size is not known"
+    return [
+        f"{name} measures x and y from a pixel's corner, and {taken}, so its cells may lie up to half a pixel off. If "
+        "that matters beside the bandwidth, export them in pixels, and give the true `voxel`"
+    ]
 
 
 AS_WRITTEN = Frame(AnatomicalSpace(built_in=True))

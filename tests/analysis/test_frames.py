@@ -237,3 +237,21 @@ def test_a_saved_mesh_keeps_its_space(tmp_path, suffix):
         write_mesh(box("RAS", ASIDE), path := tmp_path / f"a{suffix}", space)
         assert (stated_space(path), is_our_mesh(path)) == (space, True)
         assert build_mesh(Geometry(file=path, unit="mm", size=2.0), Units()).notes == ()
+
+
+@pytest.mark.parametrize(("keys", "was_turned"), [({}, True), ({"columns": ["x", "y", "z"]}, False)])
+def test_a_hull_that_an_earlier_release_turned_says_so(tmp_path, keys, was_turned):
+    (note,) = build_mesh(Geometry(**write_hull(tmp_path / "a", "RAS", CENTRED) | keys), Units()).notes
+    assert ("turned to LPS" in note) == was_turned
+
+
+@pytest.mark.parametrize(
+    ("names", "width", "told"),
+    [("X,Y,Slice", "2 um", False), ("X,Y,Slice", "1 um", True), ("Centroid X µm,Centroid Y µm,Z index", "1 um", True)],
+)
+def test_centroids_in_lengths_are_in_doubt_without_the_images_pixel(tmp_path, names, width, told):
+    (tmp_path / "b.csv").write_text(f"{names}\n30,20,3\n", encoding="utf-8")
+    field = {"cells": tmp_path / "b.csv", "voxel": [width, width, "5 um"], "bandwidth": 0.5}
+    for geometry, doubted in [({"shape": "ball", "radius": 1}, told), (write_tiff(tmp_path / "a", "", CENTRED), False)]:
+        ((_, notes),) = spots(geometry, box("LPS", CENTRED), field)
+        assert any("half a pixel off" in note for note in notes) == doubted

@@ -21,8 +21,9 @@ def imagej(folder, per_unit=0.5, spacing=5, unit="um", tag=1, version="1.54f", *
     return write_tiff(folder / "a.tif", description=description, metadata=None, **options)
 
 
-def ome(folder, sizes=(2, 3, 5), depths=None, unit="µm", **options):
+def ome(folder, sizes=(2, 3, 5), depths=None, unit="µm", step_unit="µm", **options):
     described = {"axes": "ZYX"} | {f"PhysicalSize{axis}": size for axis, size in zip("XYZ", sizes, strict=False)}
+    described["PhysicalSizeZUnit"] = step_unit
     if depths:
         described["Plane"] = {"PositionZ": depths, "PositionZUnit": [unit] * 3}
     return write_tiff(folder / "a.ome.tif", metadata=described, **options)
@@ -68,6 +69,7 @@ HEADERS = {  # how it is written, the voxel in µm, and the doubt
     "uneven planes": (lambda f: ome(f, depths=[0, 2, 10]), (2, 3, 5), "from 2 to 8 µm"),
     "a step of 1": (lambda f: ome(f, (2, 3, 1)), (2, 3, 1), "exactly 1 µm, as in its PhysicalSizeZ"),
     "a step of 1, borne out": (lambda f: ome(f, (2, 3, 1), [0, 1, 2]), (2, 3, 1), None),
+    "a step of 1000 nm": (lambda f: ome(f, (2, 3, 1000), step_unit="nm"), (2, 3, 1), "exactly 1 µm"),
     "ome's pixels of 1": (lambda f: ome(f, (1, 1, 5)), (1, 1, 5), "PhysicalSizeX and PhysicalSizeY"),
     "ome and a resolution": (lambda f: ome(f, resolution=(2500, 2500), resolutionunit=3), (2, 3, 5), "4 × 4 × ?"),
     "nifti": (nifti, (2, 3, 5), None),
@@ -212,3 +214,10 @@ def test_labels_under_another_images_scale_are_read_as_stored_and_intensities_ar
     assert "scl_slope" in image.notes[0]
     with pytest.raises(InputError, match="intensities"):
         labels_of(read_image(nifti(tmp_path, VALUES / 59, dtype=np.uint8)), None)
+
+
+@pytest.mark.parametrize("scale", [(2, 0), (1, 1)])
+def test_a_scale_that_renumbers_labels_is_told(tmp_path, scale):
+    mask = (VALUES.mean() < VALUES).astype(np.int16)
+    (note,) = labels_of(read_image(nifti(tmp_path, mask, scale=scale)), None).notes
+    assert f"read as {scale[1]} to 2" in note

@@ -76,8 +76,13 @@ class Calibration:
 
 def metres_in(unit: object) -> float | None:
     """The size of a unit as a header spells it. None if it is no length, or only a printer's."""
-    name = re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(unit)).strip().lower()
+    name = unescaped(unit).strip().lower()
     return None if name in _PRINTERS else _UNITS.get(name)
+
+
+def unescaped(unit: object) -> str:
+    """ImageJ writes the µ of µm by its code."""
+    return re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(unit))
 
 
 def length_of(number: float | str | None, unit: object) -> float | None:

@@ -39,7 +39,7 @@ def labels_of(image: Image, threshold: float | None) -> Image:
         raise InputError("the image is empty: all its voxels are 0; check the file and the channel", "image")
     labels = _as_labels(values, image)
     if isinstance(labels, np.ndarray):
-        return replace(image, values=labels)
+        return replace(image, values=labels, notes=(*image.notes, *_renumbered(image, low, high)))
     if image.scale is not None:  # a mask may have been saved with the header of the image that it was drawn on
         slope, intercept = image.scale
         stored = _as_labels(np.rint((values - intercept) / slope), image)
@@ -51,6 +51,17 @@ def labels_of(image: Image, threshold: float | None) -> Image:
         f"{_REMEDY.format((low + high) / 2)}",
         "threshold",
     )
+
+
+def _renumbered(image: Image, low: float, high: float) -> list[str]:
+    """A writer that scales labels on purpose spreads them out, with a slope below 1."""
+    if image.scale is None or abs(image.scale[0]) < 1:
+        return []
+    slope, intercept = image.scale
+    return [
+        f"the labels are read as {low:g} to {high:g}, after the image's scl_slope, {slope:g}, and scl_inter, "
+        f"{intercept:g}, and only 0 is not tissue. If the stored numbers are the labels, save it without that scale"
+    ]
 
 
 def _as_labels(values: Array, image: Image) -> Array | str:

@@ -1,5 +1,6 @@
 """OME's XML description of a TIFF: where it is kept, and what it says of the voxels' size."""
 
+import math
 import re
 from pathlib import Path
 from xml.etree import ElementTree
@@ -69,7 +70,7 @@ def ome_calibration(pixels: Element) -> Calibration:
     lacking = " or ".join(axis for axis, size in zip("xyz", sizes, strict=True) if size is None)
     steps = _steps_of_planes(pixels)
     suspect = "XY" if len(steps) else "XYZ"  # the planes bear out z, or contradict it
-    defaults = [f"PhysicalSize{x}" for x, size in zip(suspect, sizes, strict=False) if size == _MICROMETRE]
+    defaults = [f"PhysicalSize{x}" for x, size in zip(suspect, sizes, strict=False) if _is_default(size)]
     doubts = _doubts_of_planes(steps, sizes[2])
     if defaults:
         doubts.append(f"but exactly 1 µm, as in its {' and '.join(defaults)}, is also what is written for no size")
@@ -77,6 +78,11 @@ def ome_calibration(pixels: Element) -> Calibration:
     if sizes[2] is None and len(steps):
         lack += f", though its planes' positions are {abs(steps.mean()) * 1e6:.4g} µm apart"
     return Calibration(sizes, lack, doubts=doubts)
+
+
+def _is_default(size: float | None) -> bool:
+    """However it is written, such as 1000 nm."""
+    return math.isclose(size or 0, _MICROMETRE)
 
 
 def _steps_of_planes(pixels: Element) -> Array:

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 import numpy as np
 from tifffile import TiffFile
 
-from tcell_fem.readers.images.calibration import ONES, Calibration, imagej_doubts, length_of, metres_in
+from tcell_fem.readers.images.calibration import ONES, Calibration, imagej_doubts, length_of, metres_in, unescaped
 from tcell_fem.readers.images.ome import ome_calibration
 
 _INCH = 2
@@ -60,7 +60,7 @@ def tiff_calibration(tiff: TiffFile, page: Any, pixels: ElementTree.Element | No
 
 def _imagej(stated: dict[str, Any], page: Any) -> Calibration:
     """The coordinates that ImageJ shows under the cursor."""
-    unit = stated.get("unit", "pixel")
+    unit = unescaped(stated.get("unit", "pixel"))
     units = unit, stated.get("yunit", unit), stated.get("zunit", unit)
     sizes = [length_of(*each) for each in zip((*_pixel(page), stated.get("spacing")), units, strict=True)]
     sizes, doubts = _by_resolution_unit(sizes, unit, page)
@@ -69,7 +69,7 @@ def _imagej(stated: dict[str, Any], page: Any) -> Calibration:
     if stated.get("ImageJ") != _TIFFFILE:
         doubts += imagej_doubts(sizes)
     if metres_in(unit) is None:
-        lack = f"it states no voxel size, since its unit is {str(unit)[:40]!r}"
+        lack = f"it states no voxel size, since its unit is {unit[:40]!r}"
     elif "spacing" not in stated:
         lack = "it states no spacing of its slices, which ImageJ leaves out if it was never set, or is exactly 1"
     else:
