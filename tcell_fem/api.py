@@ -175,7 +175,7 @@ def _check_outputs(geometry: Geometry, out: Path | None, picture: Path | None) -
         if out.resolve() in [path.resolve() for path in geometry.meshes]:
             raise InputError(f"{out} is the mesh being read; save to another file")
         writer_for(out)
-        if out.exists() and not is_our_mesh(out):
+        if out.exists() and out.stat().st_size and not is_our_mesh(out):
             raise InputError(f"{out} was not saved by tcell-fem and will not be overwritten; name another file")
     if picture is not None:
         if picture.suffix.lower() != ".png":

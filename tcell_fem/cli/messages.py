@@ -31,6 +31,14 @@ def reporting(study_file: Path | None = None) -> Iterator[None]:
     except KeyboardInterrupt:
         complain("error", "interrupted")
         raise typer.Exit(INTERRUPTED) from None
+    except ValueError as error:
+        from numpy.linalg import LinAlgError  # only now, so that `--help` is quick
+
+        if not isinstance(error, LinAlgError):
+            raise
+        remedy = "check for rates or lengths that are many powers of ten apart, or try another solver.rtol"
+        complain("error", f"the model's equations cannot be solved for these values ({error}); {remedy}")
+        raise typer.Exit(FAILURE) from None
 
 
 def complain(kind: str, message: object) -> None:

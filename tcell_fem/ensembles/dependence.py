@@ -16,6 +16,8 @@ BY_CHANCE = 0.02  # a serial correlation of the residuals with less chance than 
 FEWEST_NEIGHBOURS = 6  # pairs of points, to judge it by
 NOISELESS = 0.1  # of their errors: residuals below this are those of computed data,
 NUMERICAL = 3.0  # and so are those below this many times the model's own error
+SAME_COUNT = 0.1  # relative: standard errors with two digits give one number of cells to within this,
+FEWEST_ERRORS = 4  # which fewer of them may do by chance
 ROUNDED = 0.011  # by which shares in whole percentages may miss their sum
 _REMEDY = "give a row for each cell instead, with its time and outcome"
 
@@ -27,10 +29,25 @@ def dependence(
     assert data.values is not None
     numerical = NUMERICAL * rtol * np.abs(data.values).max()
     is_noisy = _rms(residuals) > NOISELESS and _rms(data.values - predicted) > numerical
-    cohort = "" if data.cells is None else _cohort_warning(data, predicted, scores @ covariance)
+    counts = _as_counts(data) if is_noisy else data
+    cohort = "" if counts.cells is None else _cohort_warning(counts, predicted, scores @ covariance)
     if is_noisy:
         cohort = cohort or _serial_correlation(data, residuals) or _unstated_cohort(data)
     return [f"{data.source}: {warning}" for warning in (cohort, _counted_twice(data)) if warning]
+
+
+def _as_counts(data: Observations) -> Observations:
+    """With the `cells` that its `sd` implies, if that is a count's standard error, as on a survival curve."""
+    assert data.values is not None
+    if data.sd is None or not np.ptp(data.sd):
+        return data
+    implied, cells = data.values * (1 - data.values) / data.sd**2, np.ones(len(data.sd))
+    for rows in _rising(data, _series(data)):
+        own = implied[rows][implied[rows] > 0]
+        if len(own) < FEWEST_ERRORS or np.ptp(own) > SAME_COUNT * np.median(own):
+            return data
+        cells[rows] = np.median(own)
+    return data._replace(cells=cells)
 
 
 def _cohort_warning(data: Observations, predicted: Array, influences: Array) -> str:

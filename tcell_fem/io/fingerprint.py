@@ -23,6 +23,7 @@ from tcell_fem.sources import noted, recording
 
 FORMAT = 1
 REVISION = 2  # of the numbers; the stamps of the first have no such mark
+FILES_REVISION = 3  # of the numbers of a row that reads any file
 STAMP = r"v\d+(-r\d+)?-[0-9a-f]{12}"
 _GEOMETRY_KEYS = ("geometry", "geometry.file", "geometry.regions_from", "geometry.patches_from")
 _FIRST_COMPANIONS = {".node": ".ele", ".ele": ".node", ".xdmf": ".h5", ".xmf": ".h5"}
@@ -44,6 +45,10 @@ class StudyFingerprint(ABC):
     @abstractmethod
     def stamp(self, place: int) -> str: ...
 
+    def second_stamp(self, place: int) -> str:
+        """What the second revision put on this row."""
+        return self.stamp(place).replace(f"-r{FILES_REVISION}-", "-r2-")
+
     def check(self, files: list[Path]) -> None:
         """Refuse to go on if what was just read is not what the stamps say."""
         for path in files:
@@ -52,7 +57,8 @@ class StudyFingerprint(ABC):
 
     def _stamp_with(self, own: tuple[Path, ...], *functions: str) -> str:
         parts = ", ".join([self._identity, *(self._known[path] for path in own), *functions])
-        return f"v{FORMAT}-r{REVISION}-{_short_digest(f'[{parts}]')}"
+        revision = FILES_REVISION if self._common or own else REVISION
+        return f"v{FORMAT}-r{revision}-{_short_digest(f'[{parts}]')}"
 
     def _read(self, study: Study, named: list[Path]) -> list[Path]:
         """What is read for those of `named` that this study uses. A file that cannot be used fails its rows later."""

@@ -76,7 +76,7 @@ class RowTable(ABC):
         """The point of each line, given the decimal `mark`, and whether the line's results were `rounded`."""
 
     def _accepts(self, stamp: str, place: int) -> bool:
-        return stamp == self._prints.stamp(place)
+        return stamp in (self._prints.stamp(place), self._prints.second_stamp(place))
 
     def _watched(self, rows: Iterator[Row]) -> Iterator[Row]:
         """The rows, for as long as the files read for them are those of their stamps."""
@@ -149,6 +149,16 @@ class RowTable(ABC):
             self._keep(self._rounded(saved, cut) if cut else saved)
         if coarse := sum(not saved.usable for saved in self._saved.values()):
             self.notes.append(f"{coarse:,} rows of {self.path} were rounded by more than rtol, and are computed again")
+        if earlier := sum(map(self._is_outdated, self.rows)):
+            self.notes.append(
+                f"{earlier:,} rows of {self.path} are from an earlier release, and are kept as they are. The meshing "
+                "of images and surfaces, their voxel sizes and the lining up of files have been corrected since. If "
+                f"the study depends on those, the rows may be far off; to compute them again, name another {self.named}"
+            )
+
+    def _is_outdated(self, place: int) -> bool:
+        """Whether the row's files might now be read or meshed otherwise."""
+        return self._saved[place].stamp == self._prints.second_stamp(place) != self._prints.stamp(place)
 
     def _numbers(self, line: list[str], mark: str) -> dict[str, Shown]:
         numbers = {}

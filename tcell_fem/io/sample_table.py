@@ -40,7 +40,7 @@ class SampleTable(RowTable):
 
     def _what_changed(self, lines: list[list[str]], keys: str, reordered: bool) -> str:
         """Another range moves a key's values but keeps their order, and another seed does not."""
-        if all(line[STUDY] == self._prints.stamp(0) for line in lines):
+        if all(self._accepts(line[STUDY], 0) for line in lines):
             return f"has other values of {keys} than the same seed and ranges now give; SciPy may have changed"
         if reordered:
             return f"was drawn with another seed than {self.samples.seed}"

@@ -73,13 +73,14 @@ class SweepTable(RowTable):
     def _check_earlier_rows(self, executor: Executor | None) -> None:
         """Tell of the first revision's rows. Where their stamp leaves out a file, compute some of them again."""
         rows = self.rows
-        earlier = [place for place in sorted(rows) if self._saved[place].stamp != self._prints.stamp(place)]
+        earlier = [place for place in sorted(rows) if self._saved[place].stamp == self._prints.first_stamp]
         if not earlier:
             return
         stamps = {saved.stamp for saved in self._saved.values()}  # a later row was added only after this same check
         groups: dict[tuple[Path, ...], list[int]] = {}
         for place in earlier:
-            if (files := self._prints.beyond_first(place)) and self._prints.stamp(place) not in stamps:
+            later = self._prints.stamp(place), self._prints.second_stamp(place)
+            if (files := self._prints.beyond_first(place)) and stamps.isdisjoint(later):
                 groups.setdefault(files, []).append(place)
         note = (
             f"{len(earlier):,} rows of {self.path} are from an earlier release, and are kept as they are. Their "

@@ -101,3 +101,9 @@ def test_a_fit_gives_both_warnings():
     visits = {"time": np.ceil(2 * rng.exponential(size=40)).clip(0, 3) / 2, "outcome": ["lost"] * 40}
     [warning] = tcell_fem.fit(DECAY, visits, ["cells.loss"]).warnings
     assert "37 of 40 times are tied" in warning and "about 30 min apart" in warning
+
+
+def test_a_survival_curves_standard_errors_stand_for_its_cells():
+    table = counts(np.random.default_rng(0), 6, cohort=True, errors=None)
+    sd = np.sqrt(table["remaining"] * (1 - table["remaining"]) / 200)
+    assert "one cohort is followed" in fitted(table | {"sd": sd.round(3)})[2]

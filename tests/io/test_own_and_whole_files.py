@@ -6,10 +6,12 @@ from pathlib import Path
 import meshio
 import numpy as np
 import pytest
+import typer
 from helpers import study
 
 import tcell_fem
 from tcell_fem import InputError, StudyWarning
+from tcell_fem.cli.messages import reporting
 from tcell_fem.ensembles import curves, samples
 from tcell_fem.io.inference_folders import FIT_FILES, UNCERTAINTY_FILES
 from tcell_fem.io.mesh_export import is_our_mesh, write_mesh
@@ -159,3 +161,26 @@ def test_the_statistics_outlive_a_band_that_fails(saved, tmp_path, monkeypatch):
     before, after = contents(saved / "uncertainty"), contents(folder)
     assert after["statistics.csv"] == before["statistics.csv"]
     assert before.keys() - after.keys() == {"band.csv", "band.png"}
+
+
+def test_a_mesh_is_saved_over_an_empty_file(cli):
+    Path("made.vtu").touch()
+    cli("mesh", "radial.toml", "--set", "geometry.shape=ball", "--out", "made.vtu")
+    assert is_our_mesh(Path("made.vtu"))
+
+
+def test_a_singular_matrix_is_an_error_in_plain_words(capsys):
+    with pytest.raises(typer.Exit) as stop, reporting():
+        singular()
+    assert stop.value.exit_code == 1 and "cannot be solved" in capsys.readouterr().err
+
+
+def test_rows_from_before_files_were_lined_up_are_kept_with_a_warning(tmp_path):
+    write_mesh(shapes.box(np.ones(3), (2, 2, 2)), tmp_path / "a.vtu")
+    geometry = {"file": tmp_path / "a.vtu", "unit": "mm", "size": 2.0}
+    case, table = study(geometry=geometry, cells__release="uniform", solver__rtol=1e-2), tmp_path / "a.csv"
+    tcell_fem.sweep(case, {"kinetics.forward": [1]}, out=table)
+    table.write_text(earlier := table.read_text().replace("-r3-", "-r2-"))
+    with pytest.warns(StudyWarning, match="1 rows .* earlier release.* lining up"):
+        tcell_fem.sweep(case, {"kinetics.forward": [1, 2]}, out=table)
+    assert table.read_text().startswith(earlier) and table.read_text().count("-r3-") == 1
