@@ -13,16 +13,14 @@ from tcell_fem.version import __version__
 
 if TYPE_CHECKING:
     from tcell_fem import plot, reference
-    from tcell_fem.analysis.fields import Fields
-    from tcell_fem.analysis.results import Result, Statistics
     from tcell_fem.analysis.sensitivity import Sensitivity, sensitivity
     from tcell_fem.analysis.simulate import simulate
     from tcell_fem.analysis.statistics import statistics
     from tcell_fem.analysis.verify import Verification, verify
-    from tcell_fem.api import run, save_result, sweep
+    from tcell_fem.api.inference import fit, uncertainty
+    from tcell_fem.api.studies import run, save_result, sweep
     from tcell_fem.ensembles.results import Fit, Uncertainty
     from tcell_fem.ensembles.sweep import Sweep
-    from tcell_fem.inference import fit, uncertainty
     from tcell_fem.io.result_folder import load_result
     from tcell_fem.io.study_file import load
     from tcell_fem.model import (
@@ -39,19 +37,21 @@ if TYPE_CHECKING:
         Study,
         Units,
     )
+    from tcell_fem.results.fields import Fields
+    from tcell_fem.results.types import Result, Statistics
 
 # Each name is imported when it is first used, so that the command line starts quickly.
 _HOMES = {
     "model": "Apc Arm Boundary Cells Circulation Geometry Kinetics Output Site Solver Study Units",
-    "analysis.fields": "Fields",
-    "analysis.results": "Result Statistics",
+    "results.fields": "Fields",
+    "results.types": "Result Statistics",
     "analysis.sensitivity": "Sensitivity sensitivity",
     "analysis.simulate": "simulate",
     "analysis.statistics": "statistics",
     "ensembles.sweep": "Sweep",
     "analysis.verify": "Verification verify",
-    "api": "run save_result sweep",
-    "inference": "fit uncertainty",
+    "api.studies": "run save_result sweep",
+    "api.inference": "fit uncertainty",
     "ensembles.results": "Fit Uncertainty",
     "io.result_folder": "load_result",
     "io.study_file": "load",

@@ -6,7 +6,7 @@ import pytest
 from helpers import ROOT
 from skfem import MeshTet
 
-from tcell_fem.geometry.inspection import describe
+from tcell_fem.mesh.inspection import describe
 
 FILES = ROOT / "tests/fixtures/fenics"
 _GRID = MeshTet.init_tensor(np.linspace(0, 1, 3), np.linspace(0, 2, 4), np.linspace(0, 3, 3))

@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tcell_fem.analysis.adapt import adapt
-from tcell_fem.analysis.domain import prepare
-from tcell_fem.analysis.meshes import Meshes
+from tcell_fem.adaptivity.adapt import adapt
+from tcell_fem.adaptivity.domain import prepare
+from tcell_fem.adaptivity.meshes import Meshes
 from tcell_fem.model import Study
 
 ROOT = Path(__file__).parent.parent

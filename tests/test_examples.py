@@ -13,9 +13,10 @@ from scipy.integrate import simpson, solve_bvp
 
 import tcell_fem
 from tcell_fem import reference
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.meshing import shapes, tissue
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.meshing import shapes
+from tcell_fem.meshing.imported.files import read_mesh
+from tcell_fem.meshing.levelset import tissue
 
 EXAMPLES, MESHES = ROOT / "examples", ROOT / "meshes"
 

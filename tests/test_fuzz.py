@@ -9,8 +9,8 @@ from helpers import BASE, ROOT
 
 import tcell_fem
 from tcell_fem.cli.vary import parse_axes, parse_ends
-from tcell_fem.ensembles.fit import read_free
-from tcell_fem.ensembles.uncertainty import read_ranges
+from tcell_fem.ensembles.fit.fitting import read_free
+from tcell_fem.ensembles.uncertainty.propagation import read_ranges
 from tcell_fem.io.study_file import parse_value
 
 TEMPLATE = (ROOT / "tcell_fem/cli/study.toml").read_text(encoding="utf-8").replace('shape = "ball"', 'shape = "radial"')

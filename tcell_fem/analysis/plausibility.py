@@ -3,8 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from tcell_fem.analysis.meshes import Node
-from tcell_fem.fem.system import DIFFUSION, MASS
+from tcell_fem.adaptivity.meshes import Node
+from tcell_fem.linalg.operators import DIFFUSION, MASS
 from tcell_fem.model import Study, Units
 from tcell_fem.model.circulation import NODE, site_key
 from tcell_fem.model.quantities import DIFFUSIVITY, RATE, Dimension, lab_unit

@@ -1,14 +1,18 @@
 """Turning the solver's states into physical densities, one snapshot at a time."""
 
-import math
 import operator
 from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import Solution
-from tcell_fem.analysis.estimate import nodal
-from tcell_fem.analysis.fields import (
+from tcell_fem.adaptivity.adapt import Solution
+from tcell_fem.adaptivity.estimate import nodal
+from tcell_fem.arrays import Array
+from tcell_fem.errors import InputError
+from tcell_fem.fem.system import EXIT
+from tcell_fem.linalg.operators import MASS
+from tcell_fem.model import Study
+from tcell_fem.results.fields import (
     MEAN_TIME,
     PROBABILITY,
     Fields,
@@ -18,19 +22,14 @@ from tcell_fem.analysis.fields import (
     snapshot_path,
     stage_names,
 )
-from tcell_fem.analysis.saved_mesh import INSIDE, SavedMesh
-from tcell_fem.arrays import Array
-from tcell_fem.errors import InputError
-from tcell_fem.fem.system import EXIT, MASS
-from tcell_fem.model import Study
+from tcell_fem.results.rounding import rounding_of
+from tcell_fem.results.saved_mesh import INSIDE, SavedMesh
 from tcell_fem.solvers.body import VISITS
-from tcell_fem.solvers.implicit import arm_rows
+from tcell_fem.solvers.time.implicit import arm_rows
 
 MAX_BYTES, MAX_IN_MEMORY = 50e9, 4e9
 _AT_ONCE = 16  # fields that one pass over the basis makes
-SINGLE_PRECISION = 1e-5  # at this rtol or a looser one, a 3D snapshot has no more digits than single precision holds,
-SINGLE_RANGE = 1e-25, 1e30  # and is saved in it if its largest value is within this range
-ROUNDING = 0.03  # of rtol: each value is then rounded by no more than this
+SINGLE_RANGE = 1e-25, 1e30  # a rounded snapshot is saved in single precision if its largest value is within this range
 
 
 def check_size(study: Study, points: Iterable[int], snapshots: int, store: Store | None) -> None:
@@ -42,13 +41,6 @@ def check_size(study: Study, points: Iterable[int], snapshots: int, store: Store
         raise InputError(
             f"would keep {size / 1e9:.0f} GB of fields, past the limit of {limit / 1e9:.0f}; {remedy}", "output.times"
         )
-
-
-def rounding_of(study: Study) -> float:
-    """The most by which a value of a node's snapshots is rounded, relative to itself: a power of two, or zero."""
-    if study.geometry.shape == "radial" or study.solver.rtol < SINGLE_PRECISION:
-        return 0.0
-    return 2.0 ** math.floor(math.log2(ROUNDING * study.solver.rtol))
 
 
 class Recorder:

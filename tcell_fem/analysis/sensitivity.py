@@ -12,25 +12,27 @@ from typing import Any
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import Solution
-from tcell_fem.analysis.checks import check_maps
-from tcell_fem.analysis.domain import prepare_all
-from tcell_fem.analysis.fields import Fields
-from tcell_fem.analysis.meshes import Meshes, Node
+from tcell_fem.adaptivity.adapt import Solution
+from tcell_fem.adaptivity.checks import check_maps
+from tcell_fem.adaptivity.domain import prepare_all
+from tcell_fem.adaptivity.meshes import Meshes, Node
+from tcell_fem.adaptivity.steering import steered
 from tcell_fem.analysis.plausibility import implausible
 from tcell_fem.analysis.recorder import Recorder
-from tcell_fem.analysis.results import Elasticities, Tabulated
 from tcell_fem.analysis.statistics import announce
-from tcell_fem.analysis.steering import steered
 from tcell_fem.arrays import Array
-from tcell_fem.fem import attraction
+from tcell_fem.coefficients import attraction
+from tcell_fem.coefficients.terms import Term
 from tcell_fem.fem.assemble import Discretisation, assemble
-from tcell_fem.fem.system import DIFFUSION, MASS, Operators, Rates, convolve
-from tcell_fem.fem.terms import Term, wall_coefficients
+from tcell_fem.fem.system import Rates, convolve
+from tcell_fem.fem.terms import wall_coefficients
+from tcell_fem.linalg.linear import BARRIER, by_differences
+from tcell_fem.linalg.operators import DIFFUSION, MASS, Operators
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import site_key
+from tcell_fem.results.fields import Fields
+from tcell_fem.results.types import Elasticities, Tabulated
 from tcell_fem.solvers.body import Blood, Search, combined
-from tcell_fem.solvers.linear import BARRIER, by_differences
 from tcell_fem.solvers.moments import Expansion
 from tcell_fem.threads import serial_blas
 

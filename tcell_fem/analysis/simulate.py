@@ -7,28 +7,28 @@ from functools import partial
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import Solution, remedy
-from tcell_fem.analysis.arrival import causal, too_early
-from tcell_fem.analysis.checks import check_maps
-from tcell_fem.analysis.columns import flux_columns
-from tcell_fem.analysis.domain import prepare_all
-from tcell_fem.analysis.fields import Store
-from tcell_fem.analysis.first_of import FIRST_OF, firsts_of
-from tcell_fem.analysis.meshes import Meshes
+from tcell_fem.adaptivity.adapt import Solution, remedy
+from tcell_fem.adaptivity.arrival import causal, too_early
+from tcell_fem.adaptivity.checks import check_maps
+from tcell_fem.adaptivity.domain import prepare_all
+from tcell_fem.adaptivity.first_of import FIRST_OF, firsts_of
+from tcell_fem.adaptivity.meshes import Meshes
+from tcell_fem.adaptivity.saved_errors import saved_errors
+from tcell_fem.adaptivity.steering import steered
+from tcell_fem.adaptivity.trial import Trial, Trials, expected_moments, stepped
 from tcell_fem.analysis.recorder import Recorder, check_size
-from tcell_fem.analysis.results import FirstOf, NodeFields, Passage, Result, Statistics, Stepping
-from tcell_fem.analysis.saved_errors import saved_errors
 from tcell_fem.analysis.sensitivity import elasticities
 from tcell_fem.analysis.statistics import announce, summarise
-from tcell_fem.analysis.steering import steered
-from tcell_fem.analysis.trial import Trial, Trials, expected_moments, stepped
 from tcell_fem.arrays import Array
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import NODE
-from tcell_fem.solvers.basis import Basis
+from tcell_fem.results.columns import flux_columns
+from tcell_fem.results.fields import Store
+from tcell_fem.results.types import FirstOf, NodeFields, Passage, Result, Statistics, Stepping
 from tcell_fem.solvers.body import Body
-from tcell_fem.solvers.history import History
-from tcell_fem.solvers.stepper import evolve
+from tcell_fem.solvers.reduction.basis import Basis
+from tcell_fem.solvers.time.history import History
+from tcell_fem.solvers.time.stepper import evolve
 from tcell_fem.threads import serial_blas
 
 TABLE_ROWS = 1000  # flux.csv has at least this many

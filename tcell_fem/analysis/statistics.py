@@ -3,23 +3,20 @@
 import warnings
 from collections.abc import Sequence
 
-from tcell_fem.analysis.adapt import Solution, adapt
-from tcell_fem.analysis.domain import prepare_all
-from tcell_fem.analysis.meshes import Meshes, Node
+from tcell_fem.adaptivity.adapt import Solution, adapt
+from tcell_fem.adaptivity.domain import prepare_all
+from tcell_fem.adaptivity.meshes import Meshes, Node
 from tcell_fem.analysis.plausibility import implausible
-from tcell_fem.analysis.results import MeshSize, Outcome, Passage, Statistics
-from tcell_fem.analysis.sites import site_statistics
 from tcell_fem.analysis.tracks import tracks_in
-from tcell_fem.arrays import Array
 from tcell_fem.errors import StudyWarning
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import site_key
-from tcell_fem.solvers.moments import Moments
+from tcell_fem.results.outcomes import NOTED, outcome
+from tcell_fem.results.sites import site_statistics
+from tcell_fem.results.types import MeshSize, Outcome, Statistics
 from tcell_fem.threads import serial_blas
 
 RARE = 0.01  # an unresolved outcome is called rare if its chance is known to be less than this
-NOTED = 1e-6  # an unresolved outcome gets a warning if its chance may be more than this
-FAINT, OPTIMISM = 1e-4, 10  # the error of a smaller chance, which falls exponentially, may be this many times more
 
 
 def statistics(study: Study) -> Statistics:
@@ -88,13 +85,3 @@ def specificity(study: Study, probabilities: dict[str, float]) -> float | None:
 def announce(notes: tuple[str, ...]) -> None:
     for note in notes:
         warnings.warn(note, StudyWarning, stacklevel=3)
-
-
-def outcome(moments: Moments, errors: Array) -> Outcome:
-    """The moments with their errors; without the times if the probability cannot be told from zero."""
-    probability, *of_times = errors.tolist()
-    probability = min(probability, max(moments.probability, 1 - moments.probability))  # the truth is between 0 and 1
-    doubt = OPTIMISM if moments.probability < FAINT else 1
-    if moments.mean_time is not None and moments.probability > doubt * probability:
-        return Outcome(*moments, error=Passage(probability, *of_times))
-    return Outcome(moments.probability, None, None, Passage(max(probability, abs(moments.probability)), None, None))

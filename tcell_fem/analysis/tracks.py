@@ -6,11 +6,11 @@ and each contact lasts its arm's mean time. Only the free time adds to a track's
 
 import numpy as np
 
-from tcell_fem.analysis.meshes import Node
-from tcell_fem.analysis.results import Motion, Tracks
+from tcell_fem.adaptivity.meshes import Node
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import DIFFUSION, MASS
+from tcell_fem.linalg.operators import DIFFUSION, MASS
 from tcell_fem.model.quantities import DIFFUSIVITY, lab_unit
+from tcell_fem.results.types import Motion, Tracks
 from tcell_fem.solvers.moments import Expansion
 
 

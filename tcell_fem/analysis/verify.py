@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from tcell_fem import reference
-from tcell_fem.analysis.adapt import adapt
-from tcell_fem.analysis.checks import FIELDS, GONE, RARE
-from tcell_fem.analysis.domain import prepare_all, require_study
-from tcell_fem.analysis.flux_errors import BURST
-from tcell_fem.analysis.goals import BY_PATCH, MINOR_PATCH
-from tcell_fem.analysis.meshes import Meshes
-from tcell_fem.analysis.results import Passage, Result, Tabulated
+from tcell_fem.adaptivity.adapt import adapt
+from tcell_fem.adaptivity.checks import FIELDS, GONE, RARE
+from tcell_fem.adaptivity.domain import prepare_all, require_study
+from tcell_fem.adaptivity.flux_errors import BURST
+from tcell_fem.adaptivity.goals import BY_PATCH, MINOR_PATCH
+from tcell_fem.adaptivity.meshes import Meshes
 from tcell_fem.analysis.simulate import simulate
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model import Study
 from tcell_fem.model.circulation import NODE, column_of
+from tcell_fem.results.types import Passage, Result, Tabulated
 from tcell_fem.solvers.moments import Moments
 from tcell_fem.threads import serial_blas
 

@@ -71,7 +71,7 @@ def run(
 
     with reporting(study), progress_bar() as progress, figure_process(wanted=report) as delegate:
         loaded = read_study(study, settings)
-        from tcell_fem.api import fill_folder
+        from tcell_fem.api.studies import fill_folder
 
         result = fill_folder(partial(tcell_fem.simulate, loaded, progress=progress), out, report, delegate)
     if not as_json:
@@ -117,7 +117,7 @@ def sensitivity(
         if out is None:
             result = tcell_fem.sensitivity(loaded)
         else:
-            from tcell_fem.api import save_sensitivity
+            from tcell_fem.api.studies import save_sensitivity
 
             result = save_sensitivity(loaded, out)
     if not as_json:
@@ -144,7 +144,7 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """The statistics over a grid of values of any study keys."""
-    from tcell_fem.api import save_sweep_picture
+    from tcell_fem.api.studies import save_sweep_picture
     from tcell_fem.cli.executors import executor
     from tcell_fem.cli.vary import parse_axes
 
@@ -238,7 +238,7 @@ def mesh(
     as_json: Json = False,
 ) -> None:
     """Build or import a mesh, describe it, draw it, and save it."""
-    from tcell_fem.api import inspect_mesh
+    from tcell_fem.api.studies import inspect_mesh
 
     is_study = study.suffix.lower() in (".toml", ".json") and not unit
     with reporting(study if is_study else None), progress_bar():

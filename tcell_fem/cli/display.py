@@ -8,10 +8,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from tcell_fem.analysis.results import Result, Statistics, with_error
 from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.cli.messages import printable
 from tcell_fem.model import Units
+from tcell_fem.results.types import Result, Statistics, with_error
 
 if TYPE_CHECKING:
     from tcell_fem.analysis.verify import Verification

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis import goals
-from tcell_fem.analysis.adapt import AIM, accuracy_note, adapt, remedy
-from tcell_fem.analysis.domain import Domain, prepare_all
-from tcell_fem.analysis.estimate import (
+from tcell_fem.adaptivity import goals
+from tcell_fem.adaptivity.adapt import AIM, accuracy_note, adapt, remedy
+from tcell_fem.adaptivity.domain import Domain, prepare_all
+from tcell_fem.adaptivity.estimate import (
     Estimator,
     derivatives_of,
     lost_deviations,
@@ -19,19 +19,20 @@ from tcell_fem.analysis.estimate import (
     solver_errors,
     statistics_of,
 )
-from tcell_fem.analysis.marking import shortfall
-from tcell_fem.analysis.meshes import Meshes, Node, body_of
-from tcell_fem.analysis.results import SiteNumbers
-from tcell_fem.analysis.sites import site_notes, site_statistics
-from tcell_fem.analysis.statistics import outcome, outcome_notes, specificity
+from tcell_fem.adaptivity.marking import shortfall
+from tcell_fem.adaptivity.meshes import Meshes, Node, body_of
+from tcell_fem.analysis.statistics import outcome_notes, specificity
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.row_errors import RowErrors
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.fem.system import Series, System
 from tcell_fem.model import Study
+from tcell_fem.results.outcomes import outcome
+from tcell_fem.results.sites import site_notes, site_statistics
+from tcell_fem.results.types import SiteNumbers
 from tcell_fem.solvers.body import Body, Search, combined
 from tcell_fem.solvers.moments import Expansion, Moments, expand
-from tcell_fem.solvers.reduced import RARE, ReducedModel
+from tcell_fem.solvers.reduction.reduced import RARE, ReducedModel
 from tcell_fem.threads import serial_blas
 
 MARGIN = AIM / 2  # of rtol: a mesh that is refined for one row should serve the next few
@@ -118,7 +119,7 @@ class _Solver:
         self.problem, self.row_errors = estimator.problem, RowErrors(estimator)
         operators = self.problem.operators  # a radial system is solved in full as quickly as in any basis
         self.model = (
-            ReducedModel(operators, self.problem.lowest_mode) if operators.is_large and operators.span < WELLS else None
+            ReducedModel(operators, self.problem.lowest_mode) if operators.is_3d and operators.span < WELLS else None
         )
 
     def visit(self, system: System, series: Series, tolerance: float, rare: float) -> _Visit:

@@ -6,22 +6,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.adapt import Solution, adapt
-from tcell_fem.analysis.columns import flux_columns
-from tcell_fem.analysis.domain import Domain, prepare_all
-from tcell_fem.analysis.meshes import Meshes
+from tcell_fem.adaptivity.adapt import Solution, adapt
+from tcell_fem.adaptivity.domain import Domain, prepare_all
+from tcell_fem.adaptivity.meshes import Meshes
+from tcell_fem.adaptivity.steering import steered
+from tcell_fem.adaptivity.trial import Trials, bases_for, basis_for, stepped
 from tcell_fem.analysis.plausibility import implausible
-from tcell_fem.analysis.steering import steered
-from tcell_fem.analysis.trial import Trials, bases_for, basis_for, stepped
 from tcell_fem.arrays import Array
 from tcell_fem.errors import SolverError
-from tcell_fem.fem.system import Operators, System
+from tcell_fem.fem.system import System
+from tcell_fem.linalg.operators import Operators
 from tcell_fem.model import Study
 from tcell_fem.model.observations import REMAINING
-from tcell_fem.solvers.basis import Basis
+from tcell_fem.results.columns import flux_columns
 from tcell_fem.solvers.body import Blood, Body, solve
-from tcell_fem.solvers.contour import SECTORS, Inversion
-from tcell_fem.solvers.stepper import evolve
+from tcell_fem.solvers.reduction.basis import Basis
+from tcell_fem.solvers.time.contour import SECTORS, Inversion
+from tcell_fem.solvers.time.stepper import evolve
 
 STEPPING = len(SECTORS)  # the route that comes after every contour
 RADIAL_RTOL = 1e-4  # of the fields in a radial mesh's basis, whose fluxes are far better, unless a wall absorbs

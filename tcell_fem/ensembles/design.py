@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from tcell_fem.analysis.domain import Domain, prepare_all
+from tcell_fem.adaptivity.domain import Domain, prepare_all
 from tcell_fem.ensembles.batch import Batch, Row, run_batch, site_columns
 from tcell_fem.errors import InputError, SolverError
 from tcell_fem.model import Study

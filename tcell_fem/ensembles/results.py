@@ -3,10 +3,10 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from tcell_fem.analysis.results import Tabulated, with_error
 from tcell_fem.arrays import Array
 from tcell_fem.model import Study
 from tcell_fem.model.observations import Observations
+from tcell_fem.results.types import Tabulated, with_error
 
 DROP = 1.92  # of the log-likelihood, at the ends of a 95% interval
 

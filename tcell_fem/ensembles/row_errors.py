@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.estimate import (
+from tcell_fem.adaptivity.estimate import (
     Estimator,
     by_source,
     error_bar,

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from tcell_fem.analysis.domain import require_study
-from tcell_fem.analysis.results import Tabulated
+from tcell_fem.adaptivity.domain import require_study
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.batch import Row
 from tcell_fem.ensembles.design import Design
@@ -19,6 +18,7 @@ from tcell_fem.errors import InputError
 from tcell_fem.model import Study, Units
 from tcell_fem.model.section import suggestion
 from tcell_fem.model.study import with_changes
+from tcell_fem.results.types import Tabulated
 from tcell_fem.solvers.moments import Moments
 
 MAX_POINTS = 1_000_000

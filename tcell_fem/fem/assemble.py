@@ -10,13 +10,13 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
+from tcell_fem.coefficients.attraction import STEEP
+from tcell_fem.coefficients.terms import Layout, Term
 from tcell_fem.errors import InputError
-from tcell_fem.fem.attraction import STEEP
 from tcell_fem.fem.coefficients import Coefficients
 from tcell_fem.fem.pattern import Pattern
 from tcell_fem.fem.space import BlockMaker, Space
-from tcell_fem.fem.system import DIFFUSION, MASS, Operators
-from tcell_fem.fem.terms import Layout, Term
+from tcell_fem.linalg.operators import DIFFUSION, MASS, Operators
 from tcell_fem.threads import in_threads
 
 

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.linalg import eigh, null_space
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.quadrature import conical_product
-from tcell_fem.geometry import lagrange
+from tcell_fem.fem.quadrature.rules import conical_product
+from tcell_fem.mesh import lagrange
 
 
 def bubble_counts(degree: int) -> tuple[int, int, int, int]:

@@ -10,18 +10,19 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from tcell_fem.arrays import Array
+from tcell_fem.coefficients.attraction import MAX_RANGE, Range, everywhere
+from tcell_fem.coefficients.field_values import Densities, checked, evaluate, sided, values_of
+from tcell_fem.coefficients.sharpness import NEGLIGIBLE, bump_amplitudes, hulls_of, negligible
+from tcell_fem.coefficients.terms import Term
+from tcell_fem.coefficients.wall_limit import WallPoints, wall_tolerance, within_wall
 from tcell_fem.errors import blaming
-from tcell_fem.fem.attraction import MAX_RANGE, Range, everywhere
-from tcell_fem.fem.field_values import Densities, checked, evaluate, sided, values_of
-from tcell_fem.fem.sharpness import NEGLIGIBLE, bump_amplitudes, hulls_of, negligible
-from tcell_fem.fem.space import Block, BlockMaker, Coefficient, Mesh, Sample, Space, Spread
-from tcell_fem.fem.survey import Survey
-from tcell_fem.fem.terms import Term
-from tcell_fem.fem.voxel_survey import survey_voxels
-from tcell_fem.fem.wall_limit import WallPoints, wall_tolerance, within_wall
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.fem.quadrature.survey import Survey
+from tcell_fem.fem.quadrature.voxel_survey import survey_voxels
+from tcell_fem.fem.space import Block, BlockMaker, Coefficient, Space, Spread
+from tcell_fem.mesh.sample import Mesh, Sample
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.model import DataField, Formula, ImageField
-from tcell_fem.model.formula_bounds import enclose
+from tcell_fem.model.formula.bounds import enclose
 from tcell_fem.model.quantities import LARGEST
 
 _AVERAGING = Lock()

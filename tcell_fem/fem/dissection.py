@@ -3,8 +3,8 @@
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.fronts import Dissection, Tree
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
+from tcell_fem.linalg.fronts import Dissection, Tree
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
 
 LEAF_FUNCTIONS = 450  # summed over a leaf's cells. In smaller fronts, the calls cost more than the arithmetic
 THIN = 3e-4  # a cell's volume over its diameter cubed, which is 0.118 at best

@@ -24,16 +24,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
+from tcell_fem.coefficients.terms import Term
 from tcell_fem.fem.assemble import Discretisation, point_load, term_groups
+from tcell_fem.fem.interfaces import sheet_changes, sheet_humps
 from tcell_fem.fem.pattern import Pattern
-from tcell_fem.fem.sheets import sheet_changes, sheet_humps
 from tcell_fem.fem.simplices import Simplices
 from tcell_fem.fem.singularities import exponents
 from tcell_fem.fem.space import Block, BlockMaker
-from tcell_fem.fem.system import DIFFUSION
-from tcell_fem.fem.terms import Term
-from tcell_fem.geometry.fitted import FittedMesh
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.linalg.operators import DIFFUSION
+from tcell_fem.mesh.fitted import FittedMesh
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.threads import in_threads
 
 ELEMENTS, SINGULAR, POINT, SEAM, QUADRATURE, WALL, OSCILLATION, GRAIN = SOURCES = range(8)

@@ -4,12 +4,10 @@ Radial meshes are assembled from these by scikit-fem. Tetrahedra take the faster
 tests hold to these forms.
 """
 
-from typing import Any, Literal
+from typing import Any
 
 from skfem import BilinearForm
 from skfem.helpers import dot, grad
-
-Form = Literal["stiffness", "mass"]
 
 
 @BilinearForm

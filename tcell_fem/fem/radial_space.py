@@ -9,9 +9,11 @@ from skfem.element import ElementH1
 from skfem.refdom import RefLine
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.forms import FORMS, Form
-from tcell_fem.fem.space import Block, BlockMaker, Coefficient, Entries, Missed, Sample
-from tcell_fem.geometry.radial import RadialMesh
+from tcell_fem.coefficients.terms import Form
+from tcell_fem.fem.forms import FORMS
+from tcell_fem.fem.space import Block, BlockMaker, Coefficient, Entries, Missed
+from tcell_fem.mesh.radial import RadialMesh
+from tcell_fem.mesh.sample import Sample
 
 BUBBLES = 2  # one even and one odd, so that symmetry cannot hide an error
 DENSE_POINTS = 100_000  # of the finer quadrature, along the whole radius

@@ -5,12 +5,12 @@ from functools import cache, cached_property
 import numpy as np
 
 from tcell_fem.arrays import Array
+from tcell_fem.coefficients.terms import Form
 from tcell_fem.fem.bubbles import bubbles
-from tcell_fem.fem.forms import Form
-from tcell_fem.fem.quadrature import quadrature
+from tcell_fem.fem.quadrature.rules import quadrature
 from tcell_fem.fem.space import Entries
-from tcell_fem.geometry import lagrange
-from tcell_fem.geometry.lattice import subdivision
+from tcell_fem.mesh import lagrange
+from tcell_fem.mesh.lattice import subdivision
 
 METRIC_ENTRIES = list(zip(*np.triu_indices(3), strict=True))
 _ENTRY_OF = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]])  # the metric, from those

@@ -13,7 +13,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.fem.enrichment import GRAIN, OSCILLATION, RELEASE, Defect, Enrichment
-from tcell_fem.fem.system import DIFFUSION, Series, convolve, toeplitz
+from tcell_fem.fem.system import Series, convolve, toeplitz
+from tcell_fem.linalg.operators import DIFFUSION
 
 HUMP = 0.7  # the square of a face's hump's mean, over its mean square
 

@@ -12,15 +12,16 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
+from tcell_fem.coefficients.terms import Term
 from tcell_fem.fem.assemble import Discretisation
 from tcell_fem.fem.residuals import Nodal
-from tcell_fem.fem.space import Sample
-from tcell_fem.fem.system import DIFFUSION, convolve
-from tcell_fem.fem.terms import Term
-from tcell_fem.geometry import lagrange
-from tcell_fem.geometry.locate import Locator
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.misfit import Misfit
+from tcell_fem.fem.system import convolve
+from tcell_fem.linalg.operators import DIFFUSION
+from tcell_fem.mesh import lagrange
+from tcell_fem.mesh.locate import Locator
+from tcell_fem.mesh.misfit import Misfit
+from tcell_fem.mesh.sample import Sample
+from tcell_fem.mesh.tet_mesh import TetMesh
 
 
 class Slopes(NamedTuple):

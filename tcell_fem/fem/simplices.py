@@ -11,13 +11,14 @@ from functools import cached_property
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.features import Elements, find_features, sharp_amplitudes
-from tcell_fem.fem.forms import Form
+from tcell_fem.coefficients.terms import Form
+from tcell_fem.fem.quadrature.features import Elements, find_features, sharp_amplitudes
+from tcell_fem.fem.quadrature.survey import Survey
 from tcell_fem.fem.reference_cell import METRIC_ENTRIES, ReferenceCell, reference_cell
-from tcell_fem.fem.space import Block, Coefficient, Entries, Missed, Sample, Spread
-from tcell_fem.fem.survey import Survey
-from tcell_fem.geometry import jacobian
-from tcell_fem.geometry.tetrahedron import SLOPES
+from tcell_fem.fem.space import Block, Coefficient, Entries, Missed, Spread
+from tcell_fem.mesh import jacobian
+from tcell_fem.mesh.sample import Sample
+from tcell_fem.mesh.tetrahedron import SLOPES
 
 SURVEYED_DIVISIONS = 2  # the coarsest rule that holds a survey's moments; a curved quadratic element needs one more
 _POINTS_AT_ONCE = 30_000  # so that a formula's temporaries stay in the cache

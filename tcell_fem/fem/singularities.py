@@ -8,9 +8,9 @@ eigenvalue of a problem in the angle around the edge, which is solved here with 
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import EDGES, FACE_EDGES, FACES, SLOPES, shape_slopes
-from tcell_fem.geometry.triangles import normals_of
+from tcell_fem.mesh.tet_mesh import TetMesh
+from tcell_fem.mesh.tetrahedron import EDGES, FACE_EDGES, FACES, SLOPES, shape_slopes
+from tcell_fem.mesh.triangles import normals_of
 
 REGULAR = 0.9  # a larger exponent makes no difference that matters
 LEAST_CONTRAST, MOST_CONTRAST = 1.3, 1e8  # of the diffusivities around an edge

@@ -11,26 +11,13 @@ from typing import Any, Literal, NamedTuple, Protocol
 from scipy.sparse import csr_array
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.forms import Form
-from tcell_fem.fem.fronts import Dissection
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.radial import RadialMesh
-
-Mesh = TetMesh | RadialMesh
+from tcell_fem.coefficients.terms import Form
+from tcell_fem.linalg.fronts import Dissection
+from tcell_fem.mesh.sample import Mesh, Sample
 
 # Which entries of an element's matrix: "upper" is its upper triangle, row by row; "full" all of it; "bubble" has a
 # row for each bubble, and a column for each shape function and then each bubble.
 Entries = Literal["upper", "full", "bubble"]
-
-
-class Sample(NamedTuple):
-    """Points in several elements."""
-
-    points: Array  # (elements, points, 3)
-    cells: Array  # (elements,) the cell that each element is, or is a face of
-    vertices: Array  # (elements, corners)
-    where: Array  # barycentric coordinates: (points, corners) if all share them, or (elements, points, corners)
-    sides: Array | None = None  # (elements, levels) in a `FittedMesh`, if they are not to be the cells' own
 
 
 class Spread(NamedTuple):

@@ -14,14 +14,14 @@ from scipy.sparse import csr_array
 from tcell_fem.arrays import Array
 from tcell_fem.fem.bubbles import bubble_counts
 from tcell_fem.fem.dissection import dissect
-from tcell_fem.fem.fronts import Dissection
 from tcell_fem.fem.reference_cell import reference_cell
 from tcell_fem.fem.simplices import Simplices
 from tcell_fem.fem.space import BlockMaker
-from tcell_fem.geometry import lagrange
-from tcell_fem.geometry.curving import cell_nodes
-from tcell_fem.geometry.locate import ROUNDING, Locator
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
+from tcell_fem.linalg.fronts import Dissection
+from tcell_fem.mesh import lagrange
+from tcell_fem.mesh.curving import cell_nodes
+from tcell_fem.mesh.locate import ROUNDING, Locator
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
 
 BLOCK = 204_800  # entries of element matrices, whose tables fit the cache
 DENSE_POINTS = 1_400_000  # the finer quadrature has about this many, and divides each cell into 8 parts or more

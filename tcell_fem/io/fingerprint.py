@@ -10,11 +10,11 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from tcell_fem.ensembles.samples import Samples
 from tcell_fem.ensembles.sweep import TRIED_POINTS, Grid
+from tcell_fem.ensembles.uncertainty.samples import Samples
 from tcell_fem.errors import InputError
 from tcell_fem.io import probes
-from tcell_fem.meshing.imported import read_geometry
+from tcell_fem.meshing.imported.files import read_geometry
 from tcell_fem.model import Formula, Geometry, Study
 from tcell_fem.model.section import Section
 from tcell_fem.readers.images.image_file import note_sources

@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from tcell_fem.analysis.fields import Store
 from tcell_fem.arrays import Array
 from tcell_fem.io.saved_arrays import SavedArrays
 from tcell_fem.io.xdmf import HEAVY
+from tcell_fem.results.fields import Store
 from tcell_fem.text import read_text
 
 FLUX = "flux.csv"

@@ -13,8 +13,8 @@ import numpy as np
 from tcell_fem.arrays import Array
 from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
-from tcell_fem.geometry.tetrahedron import FACE_NODES
+from tcell_fem.mesh.tet_mesh import UNTAGGED, TetMesh
+from tcell_fem.mesh.tetrahedron import FACE_NODES
 from tcell_fem.readers.meshes.gmsh import TETRA10_ORDER
 
 _GMSH_START = "$MeshFormat\n2.2 0 8\n$EndMeshFormat\n"

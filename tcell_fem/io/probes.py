@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.field_values import evaluate
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.coefficients.field_values import evaluate
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.meshing.build import build_mesh
 from tcell_fem.model import Study
 

@@ -12,8 +12,16 @@ from pathlib import Path
 from typing import Any
 
 from tcell_fem import atomic
-from tcell_fem.analysis.fields import Store, group_of
-from tcell_fem.analysis.results import (
+from tcell_fem.errors import InputError, StudyWarning
+from tcell_fem.io import xdmf
+from tcell_fem.io.flux_table import FLUX, read_flux, write_flux
+from tcell_fem.io.own_files import Contents, by_name, is_our_page, json_table
+from tcell_fem.io.own_pictures import is_ours
+from tcell_fem.io.study_file import MAX_SUMMARY_BYTES, saved_tables
+from tcell_fem.model import Study
+from tcell_fem.model.fields import restored
+from tcell_fem.results.fields import Store, group_of
+from tcell_fem.results.types import (
     FORMAT,
     FirstOf,
     MeshSize,
@@ -28,14 +36,6 @@ from tcell_fem.analysis.results import (
     Stepping,
     Tracks,
 )
-from tcell_fem.errors import InputError, StudyWarning
-from tcell_fem.io import xdmf
-from tcell_fem.io.flux_table import FLUX, read_flux, write_flux
-from tcell_fem.io.own_files import Contents, by_name, is_our_page, json_table
-from tcell_fem.io.own_pictures import is_ours
-from tcell_fem.io.study_file import MAX_SUMMARY_BYTES, saved_tables
-from tcell_fem.model import Study
-from tcell_fem.model.fields import restored
 from tcell_fem.text import read_text
 
 SUMMARY = "summary.json"

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tcell_fem.ensembles.samples import Samples
-from tcell_fem.ensembles.uncertainty import MAX_SAMPLES
+from tcell_fem.ensembles.uncertainty.propagation import MAX_SAMPLES
+from tcell_fem.ensembles.uncertainty.samples import Samples
 from tcell_fem.io.fingerprint import SampleFingerprint
 from tcell_fem.io.row_table import STUDY, RowTable
 from tcell_fem.io.spreadsheet import Shown, shown

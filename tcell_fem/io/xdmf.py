@@ -10,10 +10,10 @@ from typing import Any
 import h5py
 import numpy as np
 
-from tcell_fem.analysis.fields import FieldMesh, Fields, Store, map_path, snapshot_path
 from tcell_fem.arrays import Array
 from tcell_fem.io.saved_arrays import SavedArrays
 from tcell_fem.model import Arm
+from tcell_fem.results.fields import FieldMesh, Fields, Store, map_path, snapshot_path
 
 HEAVY, LIGHT = "fields.h5", "fields.xdmf"
 PACKED_FROM = 20_000  # nodes. A larger snapshot is deflated, which about halves it, and which every viewer undoes

@@ -7,8 +7,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
-from tcell_fem.geometry.refine import refine_to
+from tcell_fem.mesh.refine import refine_to
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
 from tcell_fem.meshing import shapes
 from tcell_fem.model import Geometry, Units
 from tcell_fem.model.tables import MAX_DOFS
@@ -83,10 +83,10 @@ def _imported(geometry: Geometry, units: Units) -> TetMesh:
 
         return cell_hull(geometry, units)
     if geometry.image is not None:
-        from tcell_fem.meshing.label_image import image_mesh
+        from tcell_fem.meshing.levelset.images.image_mesh import image_mesh
 
         return image_mesh(geometry, units)
-    from tcell_fem.meshing.imported import mesh_of
+    from tcell_fem.meshing.imported.files import mesh_of
 
     assert geometry.unit is not None
     factor = units.lengths_per(geometry.unit)

@@ -13,8 +13,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.atomic import replacing
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.misfit import Misfit
+from tcell_fem.mesh.misfit import Misfit
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.meshing.remesh import UNFINISHED
 from tcell_fem.version import __version__
 

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.meshing.cache import cached
 from tcell_fem.meshing.hull import hull_mesh
 from tcell_fem.model import Geometry, Units

@@ -10,9 +10,9 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
-from tcell_fem.geometry.triangles import areas_of
-from tcell_fem.meshing.partition import Sheeted
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
+from tcell_fem.mesh.triangles import areas_of
+from tcell_fem.meshing.interfaces import Sheeted
 from tcell_fem.meshing.remesh import remeshed
 
 MAX_CORNERS = 50_000  # each is a vertex of the mesh

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import FACE_NODES
-from tcell_fem.geometry.triangles import normals_of
+from tcell_fem.mesh.tet_mesh import TetMesh
+from tcell_fem.mesh.tetrahedron import FACE_NODES
+from tcell_fem.mesh.triangles import normals_of
 from tcell_fem.meshing.shapes import BOX_SIDES
 
 FIRST_WALL = len(BOX_SIDES) + 1  # the first patch that is not a side of the box
@@ -44,3 +44,10 @@ def neighbours(mesh: TetMesh) -> Array:
     """(cells, 4): the cell across each face, or −1."""
     owners = np.arange(len(mesh.cells))[:, None] + 1
     return np.bincount(mesh.cell_faces.ravel(), owners.repeat(4)).astype(int)[mesh.cell_faces] - owners - 1
+
+
+class Sheeted(NamedTuple):
+    """A mesh whose faces follow some level sets."""
+
+    mesh: TetMesh
+    sheets: Array  # (cells, 4): for each face on the wall or between regions, the level that it follows; or else 0

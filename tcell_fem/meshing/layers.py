@@ -12,8 +12,8 @@ from itertools import pairwise, product, starmap
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.mesh import UNTAGGED, TetMesh, signed_volumes
-from tcell_fem.geometry.tetrahedron import EDGES, FACES
+from tcell_fem.mesh.tet_mesh import UNTAGGED, TetMesh, signed_volumes
+from tcell_fem.mesh.tetrahedron import EDGES, FACES
 from tcell_fem.meshing.shapes import with_sides
 
 LEAST_FACING = 0.35  # the cosine between a cavity's face and the line of sight from its point

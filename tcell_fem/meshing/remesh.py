@@ -15,13 +15,12 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import row_numbers
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import FACES
-from tcell_fem.geometry.triangles import SIDES
-from tcell_fem.meshing.interfaces import Interfaces
-from tcell_fem.meshing.partition import Sheeted
+from tcell_fem.mesh.tet_mesh import TetMesh
+from tcell_fem.mesh.tetrahedron import FACES
+from tcell_fem.mesh.triangles import SIDES
+from tcell_fem.meshing.interfaces import Interfaces, Sheeted
 from tcell_fem.meshing.validation import refuse_invalid
+from tcell_fem.readers.listing import row_numbers
 
 GRADATION = 2.0  # the most by which neighbouring edges are meant to differ
 MAX_SECONDS = 3600

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.lattice import ball_simplices, box_simplices
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import FACES
+from tcell_fem.mesh.lattice import ball_simplices, box_simplices
+from tcell_fem.mesh.tet_mesh import TetMesh
+from tcell_fem.mesh.tetrahedron import FACES
 
 BOX_SIDES = ("xmin", "xmax", "ymin", "ymax", "zmin", "zmax")
 

@@ -3,15 +3,14 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from tcell_fem.arrays import Array
+from tcell_fem.arrays import Array, position
 from tcell_fem.errors import InputError
-from tcell_fem.geometry import lagrange
-from tcell_fem.geometry.inspection import cell_volumes, jacobians
-from tcell_fem.geometry.listing import position
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
-from tcell_fem.geometry.tetrahedron import FACES
-from tcell_fem.geometry.triangles import normals_of
-from tcell_fem.meshing.sheets import components
+from tcell_fem.mesh import lagrange
+from tcell_fem.mesh.graphs import components
+from tcell_fem.mesh.inspection import cell_volumes, jacobians
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
+from tcell_fem.mesh.tetrahedron import FACES
+from tcell_fem.mesh.triangles import normals_of
 
 _LATTICE = lagrange.lattice(3, 3) / 3  # where a quadratic cell's Jacobian, which is cubic, is tested
 _FLAT = 1e-7  # a mesh's least spread over its largest: single precision leaves a tilted plane about so thick

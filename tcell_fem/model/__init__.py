@@ -2,7 +2,7 @@
 
 from tcell_fem.model.circulation import Circulation, Site
 from tcell_fem.model.fields import CellDensity, DataField, Field, ImageField, MeshData, PatchRelease, Regions
-from tcell_fem.model.formula import Formula
+from tcell_fem.model.formula.expression import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
 from tcell_fem.model.study import Study
 from tcell_fem.model.tables import Boundary, Cells, Geometry, Output, Solver, Units

@@ -9,7 +9,7 @@ from typing import Annotated, Any, ClassVar, Self
 from pydantic import PlainValidator, model_validator
 
 from tcell_fem.errors import InputError, blaming
-from tcell_fem.model.formula import Formula
+from tcell_fem.model.formula.expression import Formula
 from tcell_fem.model.quantities import LENGTH, RATIO, Dimension, has_unit, number
 from tcell_fem.model.section import File, Length, LengthUnit, Section, counts, is_list, listed, reads, suggestion
 from tcell_fem.model.selection import Select

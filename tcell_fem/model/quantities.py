@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 from tcell_fem.errors import InputError
-from tcell_fem.model.formula import CONSTANTS, FUNCTIONS, VARIABLES, Formula
+from tcell_fem.model.formula.expression import CONSTANTS, FUNCTIONS, VARIABLES, Formula
 
 
 class Dimension(NamedTuple):

@@ -10,7 +10,7 @@ from pydantic import PrivateAttr
 from tcell_fem.errors import InputError
 from tcell_fem.model.circulation import BLOOD, NODE, Circulation, Site, column_of, site_key
 from tcell_fem.model.fields import UNSAVED, DataField, ImageField
-from tcell_fem.model.formula import Formula
+from tcell_fem.model.formula.expression import Formula
 from tcell_fem.model.kinetics import Apc, Arm, Kinetics
 from tcell_fem.model.quantities import Measured, Written
 from tcell_fem.model.section import Section, suggestion

@@ -8,13 +8,13 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.meshing.frame import frame_of
-from tcell_fem.meshing.image_source import image_of
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.model import Geometry, ImageField, Units
 from tcell_fem.plot.mesh_sections import Section
 from tcell_fem.plot.slices import pixel_centres
 from tcell_fem.plot.style import length_unit, short
+from tcell_fem.readers.frame import frame_of
+from tcell_fem.readers.image_source import image_of
 from tcell_fem.readers.images.image_file import Image
 
 PIXELS = 500

@@ -3,8 +3,6 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from tcell_fem.analysis.fields import stage_names
-from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.model.circulation import BLOOD, NODE, column_of
@@ -26,6 +24,8 @@ from tcell_fem.plot.style import (
     time_range,
     time_unit,
 )
+from tcell_fem.results.fields import stage_names
+from tcell_fem.results.types import Result
 
 _MOST_STAGES = 8  # lines that a reader can tell apart
 _FEW_LEFT = 0.005  # of the cells, at which a residence curve ends

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity
 from tcell_fem.ensembles.sweep import Sweep
 from tcell_fem.plot import curves, parameters, places, radial
 from tcell_fem.plot.layout import composed
 from tcell_fem.plot.quantities import WithFields
 from tcell_fem.plot.slices import field_slice, plane
+from tcell_fem.results.types import Result
 
 _MOST_ARMS = 4
 _FLAT = 1e-6  # densities that differ by less are equal

@@ -12,8 +12,8 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.mesh import UNTAGGED, TetMesh
-from tcell_fem.geometry.tags import Tags, patches_of, regions_of
+from tcell_fem.mesh.tags import Tags, patches_of, regions_of
+from tcell_fem.mesh.tet_mesh import UNTAGGED, TetMesh
 from tcell_fem.model import Geometry, ImageField, Units
 from tcell_fem.plot.backdrop import Backdrop, backdrops, framed
 from tcell_fem.plot.layout import WIDTH, rendered

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.locate import Locator
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
-from tcell_fem.geometry.tetrahedron import FACE_NODES, FIRST_FACE, shape_values
+from tcell_fem.mesh.locate import Locator
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
+from tcell_fem.mesh.tetrahedron import FACE_NODES, FIRST_FACE, shape_values
 from tcell_fem.plot.slices import pixel_centres
 
 PIXELS = 300

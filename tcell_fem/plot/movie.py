@@ -8,8 +8,6 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image, ImageDraw, ImageFont
 
-from tcell_fem.analysis.fields import Fields
-from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.errors import InputError
@@ -18,6 +16,8 @@ from tcell_fem.plot.playback import play
 from tcell_fem.plot.quantities import quantity, sampled, scale
 from tcell_fem.plot.slices import field_slice, plane
 from tcell_fem.plot.style import COLOURMAP, duration, spread
+from tcell_fem.results.fields import Fields
+from tcell_fem.results.types import Result
 
 PANELS = ("free", "bound", "activated")
 MAX_FRAMES = 60

@@ -6,9 +6,9 @@ from typing import Any
 
 from jinja2 import Environment, FunctionLoader, StrictUndefined, Template
 
-from tcell_fem.analysis.results import Result, percent, with_error
 from tcell_fem.ensembles.results import Fit, Uncertainty
 from tcell_fem.plot.style import duration, short
+from tcell_fem.results.types import Result, percent, with_error
 from tcell_fem.version import __version__
 
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity, ranked
 from tcell_fem.arrays import Array
 from tcell_fem.ensembles.sweep import Sweep
 from tcell_fem.model.quantities import DIFFUSIVITY, LENGTH, PER_LENGTH, RATE, TIME, has_unit
 from tcell_fem.plot.keys import dimension_of
 from tcell_fem.plot.style import BLUE, ORANGE, axes, label, legend, literal, log_ticks, shaded, short, spread
+from tcell_fem.results.types import Result
 
 _MOST_BARS, _MOST_LINES = 16, 8
 _UNITS = {

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from tcell_fem.analysis.fields import FieldMesh, Fields
-from tcell_fem.analysis.results import Result
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.plot.curves import over_time, positive, require_result
 from tcell_fem.plot.movie import MAX_FRAMES
 from tcell_fem.plot.playback import play
 from tcell_fem.plot.style import TAG_COLOURS, axes, label, legend, log_ticks, spread, time_unit
+from tcell_fem.results.fields import FieldMesh, Fields
+from tcell_fem.results.types import Result
 
 _MOST_LINES = 8  # the rest are drawn as their sum
 _LETTERS = 22

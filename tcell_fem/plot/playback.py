@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from tcell_fem.analysis.fields import Fields
+from tcell_fem.results.fields import Fields
 
 
 class Watcher(Protocol):

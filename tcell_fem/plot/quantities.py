@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 
-from tcell_fem.analysis.fields import MEAN_TIME, Fields, Probe
 from tcell_fem.arrays import Array
 from tcell_fem.model import Study
 from tcell_fem.plot.style import log_ticks, time_unit
+from tcell_fem.results.fields import MEAN_TIME, Fields, Probe
 
 DECADES = 6  # of a logarithmic scale
 MOST_HIDDEN = 0.01  # of the cells, that a picture may leave out for ringing

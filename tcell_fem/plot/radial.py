@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 
-from tcell_fem.analysis.fields import FieldMesh, Fields
-from tcell_fem.analysis.results import Result
-from tcell_fem.analysis.shells import Shells, shells_of
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
 from tcell_fem.plot.quantities import MOST_HIDDEN, add_colourbar, deepest_dip, quantity, scale
+from tcell_fem.plot.shells import Shells, shells_of
 from tcell_fem.plot.slices import floored
 from tcell_fem.plot.style import COLOURMAP, axes, duration, legend, length_unit, log_ticks, shaded, spread, time_unit
+from tcell_fem.results.fields import FieldMesh, Fields
+from tcell_fem.results.types import Result
 
 _SHELLS, _CURVES = 100, 7
 _ROUND = 0.8  # of the ball about it, which an ellipsoid fills if its axes differ by a tenth

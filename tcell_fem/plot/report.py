@@ -5,7 +5,6 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.statistics import announce
 from tcell_fem.atomic import replacing
 from tcell_fem.errors import InputError
@@ -19,6 +18,7 @@ from tcell_fem.plot.scene.scene import Scene, misplaced
 from tcell_fem.plot.scene.view import MAX_BYTES, embedded, scenes_of
 from tcell_fem.plot.study_table import listed
 from tcell_fem.plot.style import drawing, spread
+from tcell_fem.results.types import Result
 
 Pictures = dict[str, bytes]
 Delegate = Callable[[Path], Callable[[], Pictures]]  # begins `further_pictures` of a folder somewhere else

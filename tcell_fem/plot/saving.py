@@ -5,7 +5,6 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from tcell_fem.analysis.results import Result
 from tcell_fem.analysis.sensitivity import Sensitivity
 from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.ensembles.results import Fit, Uncertainty
@@ -17,6 +16,7 @@ from tcell_fem.plot.layout import FORMATS, printed
 from tcell_fem.plot.places import Census
 from tcell_fem.plot.playback import play
 from tcell_fem.plot.uncertainty_page import uncertainty_figures
+from tcell_fem.results.types import Result
 
 Drawable = Result | Sensitivity | Sweep | Fit | Uncertainty
 

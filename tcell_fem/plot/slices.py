@@ -7,13 +7,13 @@ from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from numpy.lib.stride_tricks import sliding_window_view
 
-from tcell_fem.analysis.fields import FieldMesh, Probe
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import signed_volumes
+from tcell_fem.mesh.tet_mesh import signed_volumes
 from tcell_fem.plot.quantities import WithFields, add_colourbar, ceiling, quantity, sampled, scale
 from tcell_fem.plot.style import COLOURMAP, axes, duration, length_unit, short
 from tcell_fem.plot.surfaces import surfaces_of
+from tcell_fem.results.fields import FieldMesh, Probe
 
 PIXELS = 180
 

@@ -13,8 +13,8 @@ from matplotlib.axis import Axis
 from matplotlib.colors import to_rgba_array
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
-from tcell_fem.analysis.results import Statistics
 from tcell_fem.model import Study, Units
+from tcell_fem.results.types import Statistics
 
 COLOURMAP = "viridis"
 BLUE, ORANGE, GREY = "#0072B2", "#D55E00", "#6b6b6b"

@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from tcell_fem.analysis.fields import FieldMesh, numbered
 from tcell_fem.arrays import Array
-from tcell_fem.geometry import lagrange
-from tcell_fem.geometry.lattice import subdivision
-from tcell_fem.geometry.mesh import UNTAGGED, signed_volumes
-from tcell_fem.geometry.tetrahedron import FACES
-from tcell_fem.geometry.triangles import areas_of
+from tcell_fem.mesh import lagrange
+from tcell_fem.mesh.lattice import subdivision
+from tcell_fem.mesh.tet_mesh import UNTAGGED, signed_volumes
+from tcell_fem.mesh.tetrahedron import FACES
+from tcell_fem.mesh.triangles import areas_of
+from tcell_fem.results.fields import FieldMesh, numbered
 
 NONE = -1  # the region beyond the wall, and the patch of a face that is in none
 MOST_TRIANGLES = 30_000  # which a browser still turns smoothly

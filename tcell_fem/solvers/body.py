@@ -71,8 +71,8 @@ class Body(NamedTuple):
         return replace(rates, patches=(), sinks=rates.sinks[:outcomes], absorbs=rates.absorbs[:outcomes])
 
     @property
-    def is_large(self) -> bool:
-        return any(node.operators.is_large for node in self.nodes)
+    def is_3d(self) -> bool:
+        return any(node.operators.is_3d for node in self.nodes)
 
     def moment_series(self) -> Iterator[Series]:
         for place, node in enumerate(self.nodes):

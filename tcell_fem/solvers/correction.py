@@ -14,10 +14,10 @@ import numpy as np
 from scipy.sparse import block_array, csr_array, triu
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.fronts import Front
-from tcell_fem.fem.system import Operators, combine
-from tcell_fem.solvers.cholesky import Cholesky
-from tcell_fem.solvers.linear import MAX_ITERATIONS, approximate_inverse, conjugate_gradients, definite
+from tcell_fem.linalg.cholesky import Cholesky
+from tcell_fem.linalg.fronts import Front
+from tcell_fem.linalg.linear import MAX_ITERATIONS, approximate_inverse, conjugate_gradients, definite
+from tcell_fem.linalg.operators import Operators, combine
 from tcell_fem.threads import in_threads
 
 SETTLED = 0.05  # an output has converged when it stays this close, relative to its size and its scatter,
@@ -53,7 +53,7 @@ class EnrichedSystem:
 
     def __init__(self, space: EnrichedSpace, weights: Array) -> None:
         operators = space.operators
-        self.size, self.window = operators.size, WINDOW * (space.degree - 1 if operators.is_large else 1)
+        self.size, self.window = operators.size, WINDOW * (space.degree - 1 if operators.is_3d else 1)
         self.contrast = operators.contrast**0.5  # enough for an estimate: more changes it by a few percent
         self.matrix, self.upper = combine(operators.matrices, weights), combine(space.among, weights)
         self.coupling = combine(space.couplings, weights)

@@ -3,8 +3,9 @@
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.fem.system import MASS, System
-from tcell_fem.solvers.implicit import arm_rows
+from tcell_fem.fem.system import System
+from tcell_fem.linalg.operators import MASS
+from tcell_fem.solvers.time.implicit import arm_rows
 
 
 class OutputFunctionals:

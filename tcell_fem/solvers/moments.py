@@ -8,8 +8,9 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError, SolverError
-from tcell_fem.fem.system import Operators, Series, System, convolve
-from tcell_fem.solvers.linear import Solve, factor, is_direct
+from tcell_fem.fem.system import Series, System, convolve
+from tcell_fem.linalg.linear import Solve, factor, is_direct
+from tcell_fem.linalg.operators import Operators
 from tcell_fem.threads import in_threads
 
 ORDERS = 3

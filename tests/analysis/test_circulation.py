@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import tcell_fem
 from tcell_fem import InputError, plot, reference
-from tcell_fem.analysis.domain import prepare_all
+from tcell_fem.adaptivity.domain import prepare_all
 
 SPLEEN = {"name": "spleen", "entry": "1 / h", "residence": "6 h"}
 OTHERS = {"name": "others", "entry": "1.425 / h", "changes": {"kinetics.cognate_ratio": 0}}

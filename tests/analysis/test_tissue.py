@@ -11,8 +11,8 @@ from scipy.spatial.transform import Rotation
 
 import tcell_fem
 from tcell_fem import InputError, StudyWarning, reference
-from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.io.mesh_export import write_mesh
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.meshing import shapes
 
 BOX = {"shape": "box", "lengths": [2.0, 1.4, 1.0]}

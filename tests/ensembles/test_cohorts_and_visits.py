@@ -8,9 +8,9 @@ from helpers import study
 from scipy.optimize import minimize_scalar
 
 import tcell_fem
-from tcell_fem.ensembles.dependence import dependence
-from tcell_fem.ensembles.likelihood import likelihood_of
-from tcell_fem.ensembles.visits import tied_times
+from tcell_fem.ensembles.fit.dependence import dependence
+from tcell_fem.ensembles.fit.likelihood import likelihood_of
+from tcell_fem.ensembles.fit.visits import tied_times
 from tcell_fem.readers.tables.observations import read_observations
 
 pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")

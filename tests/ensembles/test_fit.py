@@ -9,7 +9,7 @@ from walkers import Node, walk
 
 import tcell_fem
 from tcell_fem import InputError, SolverError, Study, reference
-from tcell_fem.ensembles import optimum
+from tcell_fem.ensembles.fit import optimum
 
 pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 
@@ -165,7 +165,7 @@ def test_a_model_that_misses_the_points_gets_a_warning():
 
 
 def test_a_fit_that_does_not_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr(optimum.Surface, "maximise", lambda surface, start, *_, **__: surface.at(start))
+    monkeypatch.setattr(optimum.LogLikelihood, "maximise", lambda surface, start, *_, **__: surface.at(start))
     with pytest.raises(SolverError, match="did not converge"):
         tcell_fem.fit(TRUTH.replace({FORWARD: 30}), CELLS, [FORWARD, D])
 

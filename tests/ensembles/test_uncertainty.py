@@ -9,9 +9,10 @@ from helpers import study
 
 import tcell_fem
 from tcell_fem import InputError
-from tcell_fem.ensembles import batch, uncertainty
-from tcell_fem.ensembles.samples import Samples
+from tcell_fem.ensembles import batch
 from tcell_fem.ensembles.sweep import Grid
+from tcell_fem.ensembles.uncertainty import propagation as uncertainty
+from tcell_fem.ensembles.uncertainty.samples import Samples
 from tcell_fem.io.sample_table import SampleTable
 
 # One stage and no wall: P* = a / (a + μ), τ* = 1 / (a + μ) and J*(t) = a exp(−(a + μ) t).

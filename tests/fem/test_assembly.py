@@ -11,14 +11,14 @@ import skfem
 from helpers import study
 from numpy.polynomial.polynomial import polyder, polyval3d, polyvander3d
 
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.adaptivity.domain import prepare
 from tcell_fem.fem.assemble import assemble
 from tcell_fem.fem.forms import FORMS
-from tcell_fem.fem.quadrature import quadrature
+from tcell_fem.fem.quadrature.rules import quadrature
 from tcell_fem.fem.reference_cell import reference_cell
 from tcell_fem.fem.tet_space import TetSpace
-from tcell_fem.geometry.lagrange import lattice
-from tcell_fem.geometry.refine import refine
+from tcell_fem.mesh.lagrange import lattice
+from tcell_fem.mesh.refine import refine
 from tcell_fem.meshing import shapes
 
 VARYING = {

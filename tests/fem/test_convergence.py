@@ -8,11 +8,11 @@ import pytest
 from helpers import orders, solved, study
 
 from tcell_fem import reference
-from tcell_fem.analysis.domain import prepare
+from tcell_fem.adaptivity.domain import prepare
 from tcell_fem.fem.system import System
 from tcell_fem.fem.terms import split
-from tcell_fem.geometry.radial import RadialMesh
-from tcell_fem.geometry.tags import patches_of
+from tcell_fem.mesh.radial import RadialMesh
+from tcell_fem.mesh.tags import patches_of
 from tcell_fem.meshing import shapes
 from tcell_fem.solvers.moments import expand
 

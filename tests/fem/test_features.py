@@ -9,8 +9,8 @@ from helpers import numbers, solved, study
 
 import tcell_fem
 from tcell_fem import InputError, StudyWarning
-from tcell_fem.analysis.domain import prepare
-from tcell_fem.geometry.mesh import TetMesh
+from tcell_fem.adaptivity.domain import prepare
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.meshing import shapes
 
 A = 5e-4  # the half-width of every feature, in a domain 2 across
@@ -164,7 +164,7 @@ def test_three_cells_at_a_small_bandwidth_are_found(tmp_path):
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 def test_bumps_that_fill_the_domain_are_sampled_and_not_searched_for(tmp_path, monkeypatch):
     """Well mixed, a density of mean 1 activates as many cells as a uniform one."""
-    from tcell_fem.geometry.kernel_density import KernelDensity
+    from tcell_fem.coefficients.kernel.density import KernelDensity
 
     read, evaluate = [], KernelDensity.__call__
     monkeypatch.setattr(KernelDensity, "__call__", lambda *given: read.append(given[1].size // 3) or evaluate(*given))

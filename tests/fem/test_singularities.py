@@ -8,8 +8,8 @@ import pytest
 from helpers import solved, study
 
 from tcell_fem.fem.singularities import exponents
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import FACES
+from tcell_fem.mesh.tet_mesh import TetMesh
+from tcell_fem.mesh.tetrahedron import FACES
 from tcell_fem.meshing import shapes
 
 BOX = shapes.box(np.ones(3), (4, 4, 2))

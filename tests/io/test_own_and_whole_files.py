@@ -12,13 +12,14 @@ from helpers import study
 import tcell_fem
 from tcell_fem import InputError, StudyWarning
 from tcell_fem.cli.messages import reporting
-from tcell_fem.ensembles import curves, samples
+from tcell_fem.ensembles import curves
+from tcell_fem.ensembles.uncertainty import samples
 from tcell_fem.io.inference_folders import FIT_FILES, UNCERTAINTY_FILES
 from tcell_fem.io.mesh_export import is_our_mesh, write_mesh
 from tcell_fem.io.result_folder import check_replaceable
 from tcell_fem.meshing import shapes
 from tcell_fem.plot.scene.view import View
-from tcell_fem.solvers import contour
+from tcell_fem.solvers.time import contour
 
 CLOSED = study(kinetics__stages=1, apc__noncognate=0, boundary__kappa=0, geometry__size=1, cells__release="uniform")
 LOSS = {"cells.loss": (0.001, 0.01)}

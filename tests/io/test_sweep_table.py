@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 
 import tcell_fem
 from tcell_fem import InputError, StudyWarning, plot
-from tcell_fem.meshing import imported, shapes
+from tcell_fem.meshing import shapes
+from tcell_fem.meshing.imported import files as imported
 
 pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 

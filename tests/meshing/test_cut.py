@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from tcell_fem.geometry.inspection import cell_volumes, describe
-from tcell_fem.geometry.mesh import signed_volumes
-from tcell_fem.geometry.refine import split
+from tcell_fem.mesh.inspection import cell_volumes, describe
+from tcell_fem.mesh.refine import split
+from tcell_fem.mesh.tet_mesh import signed_volumes
 from tcell_fem.meshing import shapes
-from tcell_fem.meshing.cut import Resolution, cut
+from tcell_fem.meshing.levelset.cut import Resolution, cut
 from tcell_fem.meshing.validation import refuse_invalid
 
 

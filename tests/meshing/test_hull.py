@@ -5,7 +5,7 @@ from scipy.spatial import ConvexHull
 from scipy.spatial.transform import Rotation
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import signed_volumes
+from tcell_fem.mesh.tet_mesh import signed_volumes
 from tcell_fem.meshing import hull
 from tcell_fem.meshing.hull import hull_mesh
 from tcell_fem.readers.tables.cell_table import read_cell_table

@@ -13,9 +13,9 @@ from scipy.sparse.csgraph import connected_components
 
 import tcell_fem
 from tcell_fem import Geometry, Units
-from tcell_fem.geometry.inspection import cell_volumes
-from tcell_fem.meshing import thin_layers, tissue
+from tcell_fem.mesh.inspection import cell_volumes
 from tcell_fem.meshing.build import mesher
+from tcell_fem.meshing.levelset import thin_layers, tissue
 from tcell_fem.meshing.validation import refuse_invalid
 
 CUBIC, FLAT = (1.0, 1.0, 1.0), (2.5, 1.0, 1.0)  # z, y, x

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from tcell_fem.fem.tet_space import TetSpace
-from tcell_fem.geometry.locate import Locator
-from tcell_fem.geometry.mesh import signed_volumes
-from tcell_fem.geometry.refine import refine
+from tcell_fem.mesh.locate import Locator
+from tcell_fem.mesh.refine import refine
+from tcell_fem.mesh.tet_mesh import signed_volumes
 from tcell_fem.meshing import shapes
 from tcell_fem.meshing.layers import around_point, under_wall
 

@@ -15,11 +15,13 @@ import pyvista
 from helpers import SHARED, needs_shared
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.geometry.listing import Block, MeshListing
-from tcell_fem.meshing import imported, remesh, surfaces
-from tcell_fem.meshing.closed_surface import closed_surface
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.meshing import remesh
+from tcell_fem.meshing.imported import files as imported
+from tcell_fem.meshing.imported.closed_surface import closed_surface
+from tcell_fem.meshing.imported.files import read_mesh
+from tcell_fem.meshing.levelset.surfaces import surfaces_mesh as surfaces
+from tcell_fem.readers.listing import Block, MeshListing
 
 CORNERS = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 QUADS = np.array([[0, 3, 2, 1], [4, 5, 6, 7], [0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [3, 0, 4, 7]])

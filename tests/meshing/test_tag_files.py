@@ -15,7 +15,7 @@ from tcell_fem.ensembles.sweep import Grid
 from tcell_fem.errors import InputError
 from tcell_fem.io.fingerprint import Fingerprints
 from tcell_fem.meshing.build import build_mesh
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.meshing.imported.files import read_mesh
 
 
 @pytest.fixture

@@ -14,11 +14,13 @@ from scipy import ndimage
 import tcell_fem
 from tcell_fem import Geometry, InputError, Units
 from tcell_fem.ensembles.sweep import Grid
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.geometry.locate import Locator
 from tcell_fem.io.fingerprint import Fingerprints
-from tcell_fem.meshing import cache, thin_layers, tissue, voxel_levels
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.mesh.locate import Locator
+from tcell_fem.meshing import cache
 from tcell_fem.meshing.build import mesher
+from tcell_fem.meshing.levelset import thin_layers, tissue
+from tcell_fem.meshing.levelset.images import blurred as voxel_levels
 from tcell_fem.meshing.validation import connection_notes, piece_notes, refuse_invalid
 
 BALL = 4 / 3 * np.pi

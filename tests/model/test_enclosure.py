@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from tcell_fem.model.formula import FUNCTIONS, Formula
-from tcell_fem.model.formula_bounds import Hulls, enclose
+from tcell_fem.model.formula.bounds import Hulls, enclose
+from tcell_fem.model.formula.expression import FUNCTIONS, Formula
 
 ARGUMENTS = ["(3*x - y)", "(y*z + 0.3)", "(r - 1)"]
 OPERATORS = ["+", "-", "*", "/", "**", "%", "<", "<=", ">", ">=", "==", "!=", "and", "or"]

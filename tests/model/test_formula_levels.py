@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from tcell_fem.model import Formula
-from tcell_fem.model.formula import value_of
-from tcell_fem.model.formula_bounds import Hulls
-from tcell_fem.model.formula_levels import levels_of
+from tcell_fem.model.formula.bounds import Hulls
+from tcell_fem.model.formula.expression import value_of
+from tcell_fem.model.formula.level_sets import levels_of
 
 CUBE = Hulls(np.array(list(product([-1.0, 1.0], repeat=3))).T[..., None], np.zeros((3, 1)))
 POINTS = np.random.default_rng(0).uniform(-1, 1, (3, 2000))

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 from helpers import study
 
-from tcell_fem.analysis.cell_density import cell_density
+from tcell_fem.coefficients.kernel.cell_density import cell_density
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.mesh import signed_volumes
+from tcell_fem.mesh.tet_mesh import signed_volumes
 from tcell_fem.meshing.build import build_mesh
 from tcell_fem.model import CellDensity, Study
 

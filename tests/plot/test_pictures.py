@@ -12,12 +12,12 @@ from PIL import Image
 
 import tcell_fem
 from tcell_fem import plot, reference
-from tcell_fem.analysis.shells import shells_of
-from tcell_fem.geometry.mesh import TetMesh
 from tcell_fem.io.mesh_export import write_mesh
+from tcell_fem.mesh.tet_mesh import TetMesh
 from tcell_fem.meshing import shapes
 from tcell_fem.plot.figures import map_offset
 from tcell_fem.plot.movie import frames
+from tcell_fem.plot.shells import shells_of
 from tcell_fem.plot.slices import PIXELS
 
 HOSTILE = '<img src=x onerror=alert(1)>$\\bad{$"'

@@ -11,9 +11,9 @@ from helpers import study
 from tissues import CENTRE, SCRIPT, SIDES, TAG, block
 
 import tcell_fem
-from tcell_fem.analysis.fields import snapshot_path
 from tcell_fem.plot.slices import PIXELS, pixel_centres, plane
 from tcell_fem.plot.surfaces import NONE, surfaces_of
+from tcell_fem.results.fields import snapshot_path
 
 pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 

@@ -8,9 +8,9 @@ import pytest
 
 from tcell_fem.errors import InputError
 from tcell_fem.fem.terms import wall_coefficients
-from tcell_fem.geometry.inspection import cell_volumes, describe, wall_areas
-from tcell_fem.geometry.tags import patches_of, regions_of
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.mesh.inspection import cell_volumes, describe, wall_areas
+from tcell_fem.mesh.tags import patches_of, regions_of
+from tcell_fem.meshing.imported.files import read_mesh
 from tcell_fem.sources import recording
 
 NODES = "*NODE\n1, 0, 0, 0\n2, 1, 0, 0\n3, 0, 1, 0\n4, 0, 0, 1\n5, 0, 0, -2\n"

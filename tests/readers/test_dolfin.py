@@ -7,7 +7,7 @@ import pytest
 from fenics_box import CELLS, FILES, POINTS, assert_box, patch_at, saved
 
 from tcell_fem.errors import InputError
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.meshing.imported.files import read_mesh
 from tcell_fem.sources import recording
 
 

@@ -16,9 +16,9 @@ from test_gmsh_exports import FORMATS
 from test_mesh_files import PAIR
 from test_other_formats import exodus
 
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.meshing.closed_surface import closed_surface
-from tcell_fem.meshing.imported import checked_listing, read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.meshing.imported.closed_surface import closed_surface
+from tcell_fem.meshing.imported.files import checked_listing, read_mesh
 
 CELLS = np.array([[0, 1, 2, 3], [0, 2, 1, 4]], np.int32)
 WALL = np.array([[0, 1, 3], [1, 2, 3], [2, 0, 3], [1, 0, 4], [2, 1, 4], [0, 2, 4]], np.int32)

@@ -11,9 +11,9 @@ import pytest
 from gmsh_model import export
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.meshing.closed_surface import closed_surface
-from tcell_fem.meshing.imported import checked_listing, read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.meshing.imported.closed_surface import closed_surface
+from tcell_fem.meshing.imported.files import checked_listing, read_mesh
 from tcell_fem.readers.meshes.gmsh_sections import TYPES
 from tcell_fem.sources import recording
 

@@ -6,8 +6,8 @@ import tifffile
 from scipy import ndimage, spatial
 
 from tcell_fem import InputError
-from tcell_fem.meshing.image_source import image_of
 from tcell_fem.model import Geometry, Units
+from tcell_fem.readers.image_source import image_of
 from tcell_fem.readers.images.image_file import Image, labels_of
 
 SHAPE = (24, 48, 48)

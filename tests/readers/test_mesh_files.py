@@ -11,12 +11,12 @@ from helpers import SHARED, needs_shared
 from skfem import MeshTet
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.geometry.mesh import TetMesh
-from tcell_fem.geometry.tetrahedron import EDGES
 from tcell_fem.io.mesh_export import write_mesh
-from tcell_fem.meshing import volume
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.mesh.tet_mesh import TetMesh
+from tcell_fem.mesh.tetrahedron import EDGES
+from tcell_fem.meshing.imported import volume
+from tcell_fem.meshing.imported.files import read_mesh
 
 CORNERS = np.array([[0.0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0], [0, 0, 1], [1, 0, 1], [1, 1, 1], [0, 1, 1]])
 PAIR = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 0, -2]])  # two cells, of volumes 1/6 and 1/3

@@ -11,8 +11,8 @@ from scipy.io import netcdf_file
 from test_mesh_files import CORNERS, PAIR, cube, from_text, saved, tags
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.meshing.imported.files import read_mesh
 from tcell_fem.readers.meshes import mesh_file
 from tcell_fem.sources import recording
 

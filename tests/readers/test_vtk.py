@@ -5,7 +5,7 @@ import pytest
 from test_mesh_files import PAIR, tags
 
 from tcell_fem.errors import InputError
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.meshing.imported.files import read_mesh
 from tcell_fem.readers.meshes.mesh_file import read_listing, stated_space
 
 pyvista = pytest.importorskip("pyvista")

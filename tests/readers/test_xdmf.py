@@ -9,9 +9,9 @@ from helpers import study
 
 import tcell_fem
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.inspection import describe
-from tcell_fem.geometry.tetrahedron import EDGES
-from tcell_fem.meshing.imported import read_mesh
+from tcell_fem.mesh.inspection import describe
+from tcell_fem.mesh.tetrahedron import EDGES
+from tcell_fem.meshing.imported.files import read_mesh
 from tcell_fem.sources import recording
 
 

@@ -7,8 +7,8 @@ from helpers import PROOFREADING, study
 from tcell_fem import reference
 from tcell_fem.ensembles.curves import RADIAL_RTOL, Curves, for_curves
 from tcell_fem.solvers.body import solve
-from tcell_fem.solvers.contour import SECTORS, Inversion
-from tcell_fem.solvers.stepper import evolve
+from tcell_fem.solvers.time.contour import SECTORS, Inversion
+from tcell_fem.solvers.time.stepper import evolve
 
 SITES = [{"name": "gut", "entry": 0.02, "residence": 50}, {"name": "copy", "entry": 0.01, "changes": {"cells.loss": 0}}]
 TIMES = np.geomspace(0.3, 3000, 40)

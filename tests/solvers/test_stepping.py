@@ -9,9 +9,10 @@ from scipy.linalg import block_diag, expm
 
 import tcell_fem
 from tcell_fem import SolverError
-from tcell_fem.solvers import laguerre, linear, stepper
-from tcell_fem.solvers.dynamics import NodeDynamics
-from tcell_fem.solvers.implicit import BackwardEuler, arm_rows, initial_state
+from tcell_fem.linalg import linear
+from tcell_fem.solvers.time import laguerre, stepper
+from tcell_fem.solvers.time.dynamics import NodeDynamics
+from tcell_fem.solvers.time.implicit import BackwardEuler, arm_rows, initial_state
 
 UNEVEN = {"apc__noncognate": "1 + 0.5*z", "apc__cognate": "0.1 + 5*exp(-((x - 0.4)**2 + y**2 + z**2) / 0.125)"}
 SMALL_BALL = {"geometry__shape": "ball", "geometry__size": 0.5, **UNEVEN}

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from tcell_fem.analysis.fields import FieldMesh, numbered
 from tcell_fem.arrays import Array
 from tcell_fem.plot.scene.packing import packed
 from tcell_fem.plot.style import Unit
 from tcell_fem.plot.surfaces import surfaces_of
+from tcell_fem.results.fields import FieldMesh, numbered
 
 _FEWEST_PLANES = 12  # across a thin side, if there are points enough
 _MOST_IN_BOX, _MOST_PLANES = 2e6, 500  # for a domain that fills little of its box, or is long

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from matplotlib.colors import to_hex
 
-from tcell_fem.analysis.fields import FieldMesh
 from tcell_fem.arrays import Array
 from tcell_fem.plot.places import patch_colours, region_colours, share
 from tcell_fem.plot.scene.packing import packed
 from tcell_fem.plot.surfaces import NONE, Surfaces, surfaces_of
+from tcell_fem.results.fields import FieldMesh
 
 _MOST_LAYERS = 12  # of regions, and of patches; the smallest of any more are joined
 _WALL, _JOINED = "#8d99a6", "#555555"

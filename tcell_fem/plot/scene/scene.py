@@ -5,8 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tcell_fem.analysis.fields import MEAN_TIME, PROBABILITY, Fields
-from tcell_fem.analysis.results import NodeFields, Result, percent
 from tcell_fem.model import Study
 from tcell_fem.plot.movie import MAX_FRAMES, PANELS
 from tcell_fem.plot.places import ways_out
@@ -17,6 +15,8 @@ from tcell_fem.plot.scene.packing import packed_field
 from tcell_fem.plot.slices import chosen_plane
 from tcell_fem.plot.style import duration, length_unit, spread
 from tcell_fem.plot.surfaces import MOST_TRIANGLES
+from tcell_fem.results.fields import MEAN_TIME, PROBABILITY, Fields
+from tcell_fem.results.types import NodeFields, Result, percent
 
 # For all nodes together. The points set the time that the view takes, and the values its size.
 _MOST_POINTS, _MOST_RADII = 45_000, 4096

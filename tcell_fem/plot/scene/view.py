@@ -6,7 +6,6 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from tcell_fem.analysis.results import NodeFields, Result
 from tcell_fem.atomic import replacing, writing_to
 from tcell_fem.io.suffixes import check_suffix
 from tcell_fem.model.circulation import NODE
@@ -15,6 +14,7 @@ from tcell_fem.plot.page import template
 from tcell_fem.plot.playback import Watcher, play
 from tcell_fem.plot.scene.packing import packed
 from tcell_fem.plot.scene.scene import Scene
+from tcell_fem.results.types import NodeFields, Result
 
 MAX_BYTES = 15_000_000  # of a page
 MOST_NODES = 6  # of a circulation

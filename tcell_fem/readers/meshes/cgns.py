@@ -7,8 +7,8 @@ import h5py
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.listing import Block, Group, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, Group, MeshListing
 from tcell_fem.readers.meshes.meshio_formats import read_with_meshio
 from tcell_fem.readers.meshes.parsing import Labels, element_types, name_of, table, unsupported
 from tcell_fem.sources import noted, read_bytes

@@ -16,12 +16,12 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, MeshListing, row_numbers
-from tcell_fem.geometry.overlay import merged, restricted, spread
-from tcell_fem.geometry.tag_choice import suggests_tags
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, MeshListing, row_numbers
 from tcell_fem.readers.meshes.parsing import MAX_BYTES
 from tcell_fem.readers.meshes.tag_arrays import tag_names
+from tcell_fem.readers.overlay import merged, restricted, spread
+from tcell_fem.readers.tag_choice import suggests_tags
 from tcell_fem.sources import noted, read_bytes
 from tcell_fem.text import read_text
 

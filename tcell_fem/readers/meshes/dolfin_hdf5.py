@@ -6,10 +6,10 @@ import h5py
 import numpy as np
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, MeshListing
-from tcell_fem.geometry.overlay import merged, on_nodes_of
-from tcell_fem.geometry.tag_choice import quoted
+from tcell_fem.readers.listing import Block, MeshListing
 from tcell_fem.readers.meshes.tag_arrays import tag_names
+from tcell_fem.readers.overlay import merged, on_nodes_of
+from tcell_fem.readers.tag_choice import quoted
 from tcell_fem.sources import noted
 
 _KINDS = {1: "vertex", 2: "line", 3: "triangle", 4: "tetra"}  # by the number of vertices

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.io import netcdf_file
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.listing import Block, Group, MeshListing
+from tcell_fem.readers.listing import Block, Group, MeshListing
 from tcell_fem.readers.meshes.parsing import SIDES, kind_of, name_of, unsupported
 from tcell_fem.sources import noted, read_bytes
 

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Group, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Group, MeshListing
 from tcell_fem.readers.meshes.parsing import (
     CORNERS,
     MAX_BYTES,

@@ -12,8 +12,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, Group, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, Group, MeshListing
 from tcell_fem.readers.meshes import gmsh_sections
 from tcell_fem.readers.meshes.gmsh_sections import TYPES, Elements, Physical, Section
 from tcell_fem.readers.meshes.parsing import Labels, unsupported

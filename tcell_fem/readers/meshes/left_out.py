@@ -4,8 +4,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import MeshListing
-from tcell_fem.geometry.tetrahedron import EDGES
+from tcell_fem.mesh.tetrahedron import EDGES
+from tcell_fem.readers.listing import MeshListing
 from tcell_fem.readers.meshes.parsing import SIDES
 
 CAUSE = "Gmsh leaves {} out of this format, so save a mesh that has any as .msh"

@@ -15,8 +15,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import MAX_CELLS
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import MAX_CELLS
 from tcell_fem.readers.meshes.parsing import kind_of, name_of, unsupported
 
 _TYPES = {

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Group, MeshListing
+from tcell_fem.readers.listing import Group, MeshListing
 from tcell_fem.readers.meshes import left_out
 from tcell_fem.readers.meshes.parsing import MAX_BYTES, Element, Labels, kind_of, listing_by_kind, unsupported
 from tcell_fem.text import read_text

@@ -8,7 +8,7 @@ import h5py
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.listing import Block, Inferred, MeshListing, Unasked
+from tcell_fem.readers.listing import Block, Inferred, MeshListing, Unasked
 from tcell_fem.readers.meshes.parsing import kind_of, name_of, unsupported
 from tcell_fem.sources import noted
 

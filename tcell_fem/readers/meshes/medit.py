@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.listing import Block, MeshListing
+from tcell_fem.readers.listing import Block, MeshListing
 from tcell_fem.readers.meshes import left_out
 from tcell_fem.readers.meshes.parsing import kind_of, numbers, table, text_of, unsupported
 

@@ -10,8 +10,8 @@ from xml.etree.ElementTree import ParseError
 import numpy as np
 
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import MeshListing
 from tcell_fem.readers.damage import Damaged, detail_of, refuse_lfs_pointer
+from tcell_fem.readers.listing import MeshListing
 from tcell_fem.readers.meshes.abaqus import read_abaqus
 from tcell_fem.readers.meshes.cgns import read_cgns
 from tcell_fem.readers.meshes.dolfin import read_dolfin

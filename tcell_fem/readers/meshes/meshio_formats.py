@@ -14,8 +14,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, Group, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, Group, MeshListing
 from tcell_fem.readers.meshes import meshio_checks
 from tcell_fem.readers.meshes.legacy_vtk import read_legacy
 from tcell_fem.readers.meshes.parsing import MAX_BYTES, unsupported

@@ -11,8 +11,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import MeshListing
 from tcell_fem.readers.meshes.parsing import CORNERS, MAX_BYTES, Element, Labels, kind_of, listing_by_kind, unsupported
 from tcell_fem.text import read_text
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, MeshListing
 from tcell_fem.text import read_text
 
 MAX_BYTES = 2_000_000_000

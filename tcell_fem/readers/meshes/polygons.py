@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from tcell_fem.geometry.listing import Block, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, MeshListing
 from tcell_fem.readers.meshes.parsing import text_of, unsupported
 from tcell_fem.sources import read_bytes
 

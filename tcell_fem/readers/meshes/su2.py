@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from tcell_fem.geometry.listing import MeshListing
-from tcell_fem.geometry.mesh import UNTAGGED
+from tcell_fem.mesh.tet_mesh import UNTAGGED
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import MeshListing
 from tcell_fem.readers.meshes.parsing import MAX_BYTES, Element, Labels, element_types, listing_by_kind, unsupported
 from tcell_fem.text import read_text
 

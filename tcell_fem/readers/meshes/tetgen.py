@@ -6,8 +6,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, MeshListing, whole
-from tcell_fem.geometry.tetrahedron import EDGES
+from tcell_fem.mesh.tetrahedron import EDGES
+from tcell_fem.readers.listing import Block, MeshListing, whole
 from tcell_fem.readers.meshes.parsing import Labels, numbers, table, text_of
 
 

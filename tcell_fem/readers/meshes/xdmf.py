@@ -11,13 +11,13 @@ from lxml import etree
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, Group, MeshListing, whole
-from tcell_fem.geometry.overlay import merged, on_nodes_of, welded
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, Group, MeshListing, whole
 from tcell_fem.readers.meshes.parsing import numbers
 from tcell_fem.readers.meshes.tag_arrays import tag_names
 from tcell_fem.readers.meshes.xdmf_cells import blocks_of
 from tcell_fem.readers.meshes.xdmf_items import Document, Element, setting
+from tcell_fem.readers.overlay import merged, on_nodes_of, welded
 
 _OWN_POINTS = "Domain/Grid[@Name='fields']/Grid[@Name='fields']/Geometry/DataItem[contains(., ':/mesh/points')]"
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block
 
 _KINDS = {  # by the number in a mixed topology: XDMF's name, meshio's, and the nodes, unless each element says
     1: ("polyvertex", "vertex", 0),

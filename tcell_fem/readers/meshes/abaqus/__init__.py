@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.listing import Group, Inferred, MeshListing, Unasked
+from tcell_fem.readers.listing import Group, Inferred, MeshListing, Unasked
 from tcell_fem.readers.meshes.abaqus.cards import read_cards
 from tcell_fem.readers.meshes.abaqus.scopes import Scope, assemble
 from tcell_fem.readers.meshes.abaqus.sets import carriers, define_element_sets, define_node_sets

@@ -8,8 +8,8 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, MeshListing
 from tcell_fem.readers.damage import Damaged
+from tcell_fem.readers.listing import Block, MeshListing
 from tcell_fem.readers.meshes.abaqus import placement
 from tcell_fem.readers.meshes.abaqus.cards import Card, squeezed
 from tcell_fem.readers.meshes.abaqus.elements import element_kind

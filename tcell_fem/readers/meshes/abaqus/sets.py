@@ -7,7 +7,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import MeshListing
+from tcell_fem.readers.listing import MeshListing
 from tcell_fem.readers.meshes.abaqus.cards import Card
 from tcell_fem.readers.meshes.abaqus.keywords import SECTIONS
 from tcell_fem.readers.meshes.abaqus.scopes import NONE, Numbering, Scope

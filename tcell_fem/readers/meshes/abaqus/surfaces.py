@@ -9,7 +9,7 @@ import numpy as np
 
 from tcell_fem.arrays import Array
 from tcell_fem.errors import InputError
-from tcell_fem.geometry.listing import Block, MeshListing, row_numbers
+from tcell_fem.readers.listing import Block, MeshListing, row_numbers
 from tcell_fem.readers.meshes.abaqus.cards import Card, squeezed
 from tcell_fem.readers.meshes.abaqus.elements import SHELLS, sides
 from tcell_fem.readers.meshes.abaqus.scopes import NONE, Scope

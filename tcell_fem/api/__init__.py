@@ -1,0 +1,1 @@
+"""The calls that join a computation to its files and pictures."""

@@ -1,0 +1,1 @@
+"""A study's fields, made ready to evaluate on a mesh. Nothing here knows of finite elements."""

@@ -1,0 +1,1 @@
+"""Fitting keys of a study to observations, by maximum likelihood."""

@@ -1,0 +1,1 @@
+"""Carrying the uncertainty of some keys into the answer."""

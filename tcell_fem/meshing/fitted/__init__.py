@@ -1,0 +1,1 @@
+"""Cutting a mesh along the level sets on which formulas jump."""

@@ -1,0 +1,1 @@
+"""The elements that a file lists, made into a checked mesh or closed shells."""

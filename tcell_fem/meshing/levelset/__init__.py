@@ -1,0 +1,1 @@
+"""The one mesher for images and surfaces, which cuts a background mesh along level sets."""

@@ -1,0 +1,1 @@
+"""Closed surfaces as level sets, with the measures and the pieces that their mesh must have."""

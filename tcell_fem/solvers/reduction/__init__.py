@@ -1,0 +1,1 @@
+"""Reduced-order models: Galerkin projections on small bases."""

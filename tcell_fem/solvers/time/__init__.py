@@ -1,0 +1,1 @@
+"""Fluxes and fields in time: by implicit steps, or by inverting the Laplace transform."""
