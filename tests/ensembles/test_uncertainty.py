@@ -11,7 +11,7 @@ import tcell_fem
 from tcell_fem import InputError
 from tcell_fem.ensembles import batch
 from tcell_fem.ensembles.sweep import Grid
-from tcell_fem.ensembles.uncertainty import propagation as uncertainty
+from tcell_fem.ensembles.uncertainty import propagation
 from tcell_fem.ensembles.uncertainty.samples import Samples
 from tcell_fem.io.sample_table import SampleTable
 
@@ -21,7 +21,7 @@ RANGES = {"kinetics.cognate_ratio": (1e-3, 1e-2, "log"), "cells.loss": ("1 / day
 
 
 def test_statistics_indices_and_band_are_those_of_the_closed_form(monkeypatch):
-    monkeypatch.setattr(uncertainty, "GOOD", 0.02)  # so that it stops sooner
+    monkeypatch.setattr(propagation, "GOOD", 0.02)  # so that it stops sooner
     result = tcell_fem.uncertainty(CLOSED, RANGES)
     assert len(result) > 1024  # which is what it starts with
     steps = (np.arange(400) + 0.5) / 400
@@ -72,7 +72,7 @@ def saved_samples(tmp_path_factory):
 
 
 def samples_of(ranges=RANGES, seed=0):
-    return Samples(CLOSED, uncertainty.read_ranges(CLOSED, ranges), seed)
+    return Samples(CLOSED, propagation.read_ranges(CLOSED, ranges), seed)
 
 
 @pytest.mark.parametrize(

@@ -14,8 +14,10 @@ from scipy.sparse.csgraph import connected_components
 import tcell_fem
 from tcell_fem import Geometry, Units
 from tcell_fem.mesh.inspection import cell_volumes
+from tcell_fem.mesh.locate import Locator
 from tcell_fem.meshing.build import mesher
 from tcell_fem.meshing.levelset import thin_layers, tissue
+from tcell_fem.meshing.levelset.images import blurred
 from tcell_fem.meshing.validation import refuse_invalid
 
 CUBIC, FLAT = (1.0, 1.0, 1.0), (2.5, 1.0, 1.0)  # z, y, x
@@ -159,3 +161,42 @@ def test_a_thin_shell_of_surfaces_is_one_piece_with_its_volume(tmp_path):
     mesh = mesh_of({"surfaces": {name: tmp_path / f"{name}.stl" for name in shapes}, "unit": "mm"})
     assert piece_volumes(mesh, 2) == pytest.approx([balls["shell"].volume - balls["core"].volume], rel=1e-3)
     assert not touch(mesh, 1, 3)
+
+
+def sheet_with_a_wide_hole(shape, sheet):
+    labels = np.ones(shape, dtype=int)
+    labels[sheet] = 0
+    labels[:, : shape[1] // 4, : shape[2] // 4] = 1
+    return labels
+
+
+def test_a_slit_stays_open_though_its_two_sides_are_joined_elsewhere(tmp_path):
+    labels = sheet_with_a_wide_hole((11, 24, 40), slice(4, 7))
+    labels[..., 20:23] = 1
+    mesh = mesh_of(saved(tmp_path / "a.tif", labels, (5, 1, 1)))
+    through = [[21, 16, z] for z in np.linspace(15, 35, 21)]
+    assert Locator(mesh.nodes, mesh.cell_nodes)(np.array(through)).inside.all() and not mesh.notes
+
+
+def test_a_pinhole_that_closes_is_named_with_its_place(tmp_path, monkeypatch):
+    monkeypatch.setattr(blurred, "necks", lambda *_: [])  # so that the blur is not narrowed around it
+    labels = sheet_with_a_wide_hole((24, 20, 20), slice(10, 14))
+    labels[:, 14, 12] = 1
+    (note,) = mesh_of(saved(tmp_path / "a.tif", labels, CUBIC)).notes
+    assert note.startswith("near (12, 14, 12), a neck of label 1 is too thin to mesh")
+
+
+def test_pores_of_a_wall_that_are_lost_are_named_and_count_in_its_area(tmp_path):
+    labels = np.ones((12, 24, 24), dtype=int)
+    labels[8:] = 0
+    labels[8:, :8, :8] = labels[8:, 14::5, 3::5] = 2
+    notes = " ".join(mesh_of(saved(tmp_path / "a.tif", labels, CUBIC) | {"walls": {"sinus": 2}}).notes)
+    assert "a part of the wall sinus is too small to mesh" in notes and "9 more" in notes
+    assert "the area of sinus is -14% off" in notes  # ten of its 74 faces
+
+
+def test_a_slab_that_crosses_a_box_is_exact_and_gets_no_warning(tmp_path):
+    for name, ends in {"box": (0, 0.5, 0, 0.5, 0, 0.6), "slab": (-0.1, 0.6, -0.1, 0.6, 0.3, 0.31)}.items():
+        pyvista.Box(ends).triangulate().save(tmp_path / f"{name}.stl")
+    mesh = mesh_of({"surfaces": {name: tmp_path / f"{name}.stl" for name in ("box", "slab")}, "unit": "mm"})
+    assert piece_volumes(mesh, 2) == pytest.approx([0.0025], rel=1e-4) and not mesh.notes

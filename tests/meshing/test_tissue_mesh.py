@@ -20,7 +20,7 @@ from tcell_fem.mesh.locate import Locator
 from tcell_fem.meshing import cache
 from tcell_fem.meshing.build import mesher
 from tcell_fem.meshing.levelset import thin_layers, tissue
-from tcell_fem.meshing.levelset.images import blurred as voxel_levels
+from tcell_fem.meshing.levelset.images import blurred
 from tcell_fem.meshing.validation import connection_notes, piece_notes, refuse_invalid
 
 BALL = 4 / 3 * np.pi
@@ -80,7 +80,7 @@ def test_a_ball_forty_voxels_across_and_a_tube_six_thick(tmp_path, voxel):
 
 
 def test_a_binned_image_gives_the_same_ball(tmp_path, monkeypatch):
-    monkeypatch.setattr(voxel_levels, "MOST_VOXELS", 50_000)
+    monkeypatch.setattr(blurred, "MOST_VOXELS", 50_000)
     _, volumes, areas = built(**stack(tmp_path / "a.tif", lambda *p: 255 * (radius(*p) < 30), (67, 67, 67)))
     assert (volumes[255], areas[0]) == pytest.approx((BALL * 30**3, 4 * np.pi * 30**2), rel=5e-3)
 

@@ -59,12 +59,16 @@ class Measures(NamedTuple):
         return float(max(with_edges, smoothed, key=lambda guess: abs(guess - area)))
 
     def lacking_volumes(self, mesh: TetMesh) -> dict[int, float]:
+        """By region, beyond its slack."""
         found = region_volumes(mesh)
-        return {tag: volume - found.get(tag, 0) for tag, volume in self.volumes.items()}
+        return {tag: self._beyond_slack(tag, volume - found.get(tag, 0)) for tag, volume in self.volumes.items()}
 
     def lacking_areas(self, mesh: TetMesh) -> dict[int, float]:
         found = patch_areas(mesh)
-        return {tag: area - found.get(tag, 0) for tag, area in self.areas.items()}
+        return {tag: self._beyond_slack(-tag, area - found.get(tag, 0)) for tag, area in self.areas.items()}
+
+    def _beyond_slack(self, key: int, difference: float) -> float:
+        return float(np.sign(difference) * max(abs(difference) - self.slack.get(key, 0.0), 0))
 
     def misfit(self, mesh: TetMesh) -> float:
         """The worst error, in units of what is good. Where tissue grazes a side of the box, no mesh has its area."""
@@ -96,8 +100,10 @@ class Measures(NamedTuple):
 
     def surface_notes(self, mesh: TetMesh, names: Mapping[int, str]) -> Iterator[str]:
         """Where the mesh differs from the surfaces that were measured."""
-        volume, regions = volume_errors(mesh, self.volumes)
-        if max(abs(volume), abs(area := wall_areas(mesh).sum() / self.area - 1)) > NOTABLE:
+        lacking = self.lacking_volumes(mesh)
+        regions = {tag: -lacking[tag] / volume for tag, volume in self.volumes.items() if volume}
+        volume, area = -sum(lacking.values()) / self.volume, -sum(self.lacking_areas(mesh).values()) / self.area
+        if max(abs(volume), abs(area)) > NOTABLE:
             yield f"the mesh differs from the surface by {volume:+z.2%} in volume and {area:+z.2%} in area"
         for tag, change in _notable(regions, self.volumes, NOTABLE_REGION).items():
             if self.volumes[tag] > 1e-6 * self.volume:

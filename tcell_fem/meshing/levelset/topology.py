@@ -1,6 +1,6 @@
 """Checking a mesh against its source: the connected pieces of each region, and which of them touch."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -19,17 +19,6 @@ Contact = tuple[int, int]  # a piece, and a later piece or a patch. A patch p is
 _PROBES = shape_values(np.vstack([np.full(4, 0.25), 0.125 + np.eye(4) / 2]))  # the points at which a cell votes
 
 
-class Topology(NamedTuple):
-    """The pieces of an image, or of the space within some surfaces."""
-
-    tags: Array  # (pieces,) the region of each
-    volumes: Array  # (pieces,). Those within surfaces are only rough
-    places: Array  # (pieces, 3): a point of each
-    touching: set[Contact]  # over an area
-    grazing: set[Contact]  # at least at a point
-    piece_at: Callable[[Array, Array], Array]  # of (points, 3), and the region that each is thought to be in
-
-
 class Fault(NamedTuple):
     """How a mesh differs from its source. Tags are those of regions, and a patch p has −p."""
 
@@ -39,12 +28,25 @@ class Fault(NamedTuple):
     place: Array
 
 
+class Topology(NamedTuple):
+    """The pieces of an image, or of the space within some surfaces."""
+
+    tags: Array  # (pieces,) the region of each
+    volumes: Array  # (pieces,). Those within surfaces are only rough
+    places: Array  # (pieces, 3): a point of each
+    touching: set[Contact]  # over an area
+    grazing: set[Contact]  # at least at a point
+    piece_at: Callable[[Array, Array], Array]  # of (points, 3), and the region that each is thought to be in
+    losses: Callable[[TetMesh], Iterable[Fault]] = lambda mesh: ()  # the faults that its pieces do not show
+
+
 _WORDS = {
     "lost": "a piece of {0} is too small or too thin to mesh, and is missing",
     "added": "the mesh has a piece of {0} where there is none",
     "split": "a neck of {0} is too thin to mesh and has been cut, so T cells cannot pass along it",
-    "joined": "separate pieces of {0} are joined, so T cells cross the gap between them",
+    "joined": "separate pieces of {0} are joined, since what lies between them is too thin to mesh",
     "touch": "{0} touches {1} in the mesh, since what lies between them is too thin to mesh",
+    "pore": "a part of the wall {0} is too small to mesh, and is missing, so T cells do not meet it",
     "apart": "a contact between {0} and {1} is too small to mesh, and is missing",
 }
 
@@ -78,9 +80,13 @@ class Match:
         models = _winners(self.votes)  # the source's piece that each of the mesh's mostly lies in
         copies = _winners(csr_array(self.votes.T))  # and the other way round
         faults = [Fault("lost", source.tags[p], 0, source.places[p]) for p in np.flatnonzero(copies == NOWHERE)]
+        faults += source.losses(self.mesh)
+        with_necks = {fault.tag for fault in faults if fault.kind == "split"}  # those say better where it is cut
         for piece, model in enumerate(models):
-            if model == NOWHERE or copies[model] != piece:
-                faults.append(self._fault("added" if model == NOWHERE else "split", piece, piece))
+            if model == NOWHERE:
+                faults.append(self._fault("added", piece, piece))
+            elif copies[model] != piece and self.tags[piece] not in with_necks:
+                faults.append(self._fault("split", piece, piece))
         for piece in np.flatnonzero(copies != NOWHERE).tolist():
             if models[copies[piece]] != piece:
                 faults.append(Fault("joined", source.tags[piece], 0, source.places[piece]))

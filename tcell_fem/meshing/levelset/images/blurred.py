@@ -14,13 +14,14 @@ from scipy import ndimage
 from tcell_fem.arrays import Array
 from tcell_fem.mesh.voxel_blocks import block_means, coarser_sides
 from tcell_fem.meshing.levelset.background import Samples
+from tcell_fem.meshing.levelset.images.necks import necks
 
 MOST_VOXELS = 8_000_000  # around one set; more are binned
 BLUR = 1.25, 0.7  # its standard deviation is the larger of these, times the longest side of a voxel and of a bin
 CORRECTIONS, BALANCINGS = 4, 2
 WIDER = 2.0  # times the blur, over which volume is balanced. The steps that this sees then cancel
 SWALLOWED = 0.15  # a voxel that the blur alone puts this far on the wrong side is in a part that is too thin for it,
-THIN_PART = 12  # if this many such voxels hang together. Around them, the blur is halved
+THIN_PART = 12  # if this many such voxels hang together. Around them, and any neck that closes, the blur is halved
 FAR = -0.5  # the function's value far outside; far inside, it is the opposite
 _MARGIN = 4  # standard deviations around the set
 
@@ -58,9 +59,12 @@ class Blurred:
         slabs = np.split(crop, range(sides[0], len(crop), sides[0]))
         shares = np.vstack([block_means(wanted.astype(np.float32)[slab], sides) for slab in slabs])
 
+        self.inside = shares > 0.5
+        self.at_risk = np.zeros((0, 3), dtype=int)  # the bins of it that the blur puts outside
         self.has_thin_parts = False
         self.width = math.inf  # one over the function's slope at a flat wall, where that is steepest
         values = self._fitted(shares, sides, sigma)
+        self.at_risk = np.unique(np.vstack([self.at_risk, np.argwhere(self.inside & (values < 0))]), axis=0)
         self.samples = self._samples(values)
         self._spline = ndimage.spline_filter(values, output=np.float32, mode="reflect")
 
@@ -72,6 +76,9 @@ class Blurred:
         values[near] = ndimage.map_coordinates(self._spline, places.T, float, mode="reflect", prefilter=False)
         return values
 
+    def centres(self, bins: Array) -> Array:
+        return self.low + (bins + 0.5) * self.side
+
     def overlaps(self, other: "Blurred") -> bool:
         return bool((other.low < self.high).all() and (self.low < other.high).all())
 
@@ -81,12 +88,16 @@ class Blurred:
 
         self.width = math.sqrt(2 * math.pi) * float(sigma.min())
         values = blur(shares) + np.float32(FAR)
-        thin = _thin_parts(np.where(shares > 0.5, -values, values) > SWALLOWED)
+        self.at_risk = np.argwhere(self.inside & (values < 0))
+        thin = _thin_parts(np.where(self.inside, -values, values) > SWALLOWED)
         for _ in range(CORRECTIONS if sides.min() == 1 else 1):  # bins hold shares, which have no steps
             values += blur(shares - _filled(values, np.sqrt(1 - 1 / sides**2))[0])
         for _ in range(BALANCINGS):  # by Newton's method: a thin layer has two sides, which both move
             filled, rates = _filled(values, np.ones(3))
             values += blur(shares - filled, WIDER) / np.maximum(blur(rates, WIDER), 1 / WIDER)
+        for side in self.inside, ~self.inside:
+            for neck in necks(side, np.argwhere(side & (self.inside != (values > 0)))):
+                thin[tuple(neck.T)] = True
         self.has_thin_parts |= bool(thin.any())
         if thin.any() and ((narrower := np.maximum(sigma / 2, BLUR[1] * self.side)) < sigma).any():
             near = ndimage.maximum_filter(thin, 2 * np.ceil(sigma / self.side).astype(int) + 1)

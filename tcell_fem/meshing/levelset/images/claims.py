@@ -17,6 +17,7 @@ from tcell_fem.meshing.levelset.background import Samples
 from tcell_fem.meshing.levelset.cut import Resolution
 from tcell_fem.meshing.levelset.images.blurred import FAR, Blurred, Box, bin_sides
 from tcell_fem.meshing.levelset.images.contacts import Contacts
+from tcell_fem.meshing.levelset.images.losses import losses
 from tcell_fem.meshing.levelset.images.pieces import image_topology, voxel_gaps
 from tcell_fem.meshing.levelset.images.runs import Runs
 from tcell_fem.meshing.levelset.images.specks import SPECK, Removed, cleaned
@@ -59,11 +60,11 @@ def image_tissue(classes: Array, tags: Array, voxel: Array) -> tuple[Tissue, Rem
     claims, interfaces = _region_claims(masks, regions), [whole.samples, *_outlines(masks)]
 
     patches = np.full(len(whole.samples.points), OUTSIDE)
-    for place, tag in enumerate(walls):
-        contacts = Contacts(classes, tags, boxes[tag], voxel)
+    by_wall = {tag: Contacts(classes, tags, boxes[tag], voxel) for tag in walls}
+    for place, (tag, contacts) in enumerate(by_wall.items()):
         claims.append(Claim(partial(contacts.level, tag, [OUTSIDE, *walls[place + 1 :]]), OUTSIDE, tag))
         interfaces.append(contacts.rim(tag))
-        patches[(patches == OUTSIDE) & (claims[-1].level(whole.samples.points) < 0)] = tag
+        patches[contacts.touches(tag, whole.samples.points)] = tag
     sizes = np.linalg.norm(whole.samples.areas, axis=1)
     areas = {-tag: float(sizes[patches == tag].sum()) for tag in tags.tolist() if tag <= OUTSIDE}
     for side, counts in enumerate(runs.on_sides()):
@@ -77,6 +78,7 @@ def image_tissue(classes: Array, tags: Array, voxel: Array) -> tuple[Tissue, Rem
     specks = (before - np.bincount(runs.values, runs.lengths, len(tags))) * voxel.prod()
     slack = {-patch: AREA_SLACK * area for patch, area in areas.items() if not 0 < patch < FIRST_WALL}
     measures = Measures(volumes, areas, False, slack, dict(zip(tags.tolist(), specks.tolist(), strict=True)))
+    topology = topology._replace(losses=partial(losses, {tag: masks.get(tag, whole) for tag in regions}, by_wall))
     gaps = partial(voxel_gaps, classes, tags, voxel)
     tissue = Tissue(whole.low, whole.high, claims, interfaces, measures, topology, gaps, float(smallest), resolution)
     return tissue, removed

@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from tcell_fem.arrays import Array
 from tcell_fem.meshing.levelset.background import Samples
+from tcell_fem.meshing.levelset.images.necks import clusters
 from tcell_fem.meshing.levelset.partition import OUTSIDE
 
 VOTERS = 12  # faces, which reach about two voxels
@@ -23,6 +24,7 @@ class Contacts:
         start = np.maximum([part.start - _MARGIN for part in box], 0)
         crop = classes[tuple(slice(first, part.stop + _MARGIN) for first, part in zip(start, box, strict=True))]
         self.low, self.high, self.size = start * voxel, (start + crop.shape) * voxel, float(np.cbrt(voxel.prod()))
+        self.voxel = voxel
         tissue, points, beyond = (tags > OUTSIDE)[crop], [], []
         for axis, step in enumerate(np.eye(3, dtype=int)):
             before = np.argwhere(np.diff(tissue, axis=axis))
@@ -40,6 +42,19 @@ class Contacts:
             own, *others = ((weights * (self.beyond[voters] == each)).sum(axis=1) for each in (tag, *rivals))
             values[near] *= np.where(own > 0, np.max(others, axis=0) - own, 1)
         return values
+
+    def touches(self, tag: int, points: Array) -> Array:
+        """Whether the voxel face that is nearest to each point is a wall's. Unlike a vote, that loses nothing."""
+        near = ((points >= self.low) & (points <= self.high)).all(axis=1)
+        if len(self.points):
+            near[near] = self.beyond[KDTree(self.points).query(points[near])[1]] == tag
+        return near & bool(len(self.points))
+
+    def parts(self, tag: int) -> list[Array]:
+        """The faces of each connected part of a wall's patch."""
+        faces = self.points[self.beyond == tag]
+        numbers = clusters(faces / self.voxel)
+        return [faces[numbers == number] for number in np.unique(numbers)]
 
     def rim(self, tag: int) -> Samples:
         """The outline of a wall's patch, as a ribbon that stands on the wall."""
