@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 
 from tcell_fem.arrays import Array
-from tcell_fem.geometry.mesh import TetMesh, signed_volumes
-from tcell_fem.geometry.tetrahedron import EDGES, FACES
 from tcell_fem.io.mesh_export import write_mesh
+from tcell_fem.mesh.tet_mesh import TetMesh, signed_volumes
+from tcell_fem.mesh.tetrahedron import EDGES, FACES
 from tcell_fem.meshing import shapes
 
 FOLLICLES = np.array(  # x, y, z and radius

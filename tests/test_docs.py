@@ -14,6 +14,7 @@ PAGES = {str(path.relative_to(ROOT)): path for path in [ROOT / "README.md", *sor
 BLOCK = re.compile(r"^```(python|sh|toml)\n(.*?)^```", re.M | re.S)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [name for name, path in PAGES.items() if BLOCK.search(path.read_text("utf-8"))])
 def test_snippets_run_in_order(page, cli, monkeypatch):
     monkeypatch.setenv("MPLBACKEND", "agg")
@@ -51,6 +52,7 @@ def test_every_key_and_public_name_is_in_the_manual():
         assert names - set(re.findall(r"\w+", PAGES[page].read_text("utf-8"))) <= {"__version__"}
 
 
+@pytest.mark.slow
 def test_the_readmes_first_command_prints_what_it_says(cli):
     readme = PAGES["README.md"].read_text("utf-8")
     _, study, *options = shlex.split(re.search(r"bin/tcell-fem (run .*)", readme)[1])

@@ -18,6 +18,8 @@ from tcell_fem.meshing import shapes
 from tcell_fem.meshing.imported.files import read_mesh
 from tcell_fem.meshing.levelset import tissue
 
+pytestmark = pytest.mark.slow
+
 EXAMPLES, MESHES = ROOT / "examples", ROOT / "meshes"
 
 

@@ -13,6 +13,8 @@ from tcell_fem.ensembles.fit.fitting import read_free
 from tcell_fem.ensembles.uncertainty.propagation import read_ranges
 from tcell_fem.io.study_file import parse_value
 
+pytestmark = pytest.mark.slow
+
 TEMPLATE = (ROOT / "tcell_fem/cli/study.toml").read_text(encoding="utf-8").replace('shape = "ball"', 'shape = "radial"')
 KEYS = [
     *(f"{table}.{key}" for table, keys in BASE.to_dict().items() for key in keys),

@@ -216,6 +216,7 @@ def paths(document, prefix=""):
     return {prefix}.union(*(paths(value, f"{prefix}.{key}") for key, value in entries))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["radial", "box"])
 def test_a_result_of_format_1_opens_whole_and_is_redrawn(name, cli, tmp_path):
     folder = shutil.copytree(FORMAT_1 / name, tmp_path / name)
@@ -252,6 +253,7 @@ def test_a_sweep_of_format_1_over_lists_and_functions_resumes_and_says_where_it_
     assert len(told) == 1 and (tmp_path / "functions.csv").read_text() == (FORMAT_1 / "functions.csv").read_text()
 
 
+@pytest.mark.slow
 def test_a_sweep_of_format_1_resumes_only_while_its_included_file_gives_the_same_rows(cli, tmp_path):
     folder, before = FORMAT_1 / "included", (FORMAT_1 / "included/sweep.csv").read_text()
     shutil.copytree(folder, tmp_path, dirs_exist_ok=True)
@@ -266,6 +268,7 @@ def test_a_sweep_of_format_1_resumes_only_while_its_included_file_gives_the_same
         assert (tmp_path / "sweep.csv").read_text().startswith(before)
 
 
+@pytest.mark.slow
 def test_a_circulation_of_format_1_opens_whole_and_is_redrawn(cli, tmp_path):
     folder = shutil.copytree(FORMAT_1 / "circulation", tmp_path / "body")
     result, stored = tcell_fem.load_result(folder), json.loads((folder / "summary.json").read_text())
@@ -281,6 +284,7 @@ def test_a_circulation_of_format_1_opens_whole_and_is_redrawn(cli, tmp_path):
     assert "patch hilum" in view.html and (tmp_path / "view.html").read_text("utf-8") == view.html
 
 
+@pytest.mark.slow
 def test_samples_of_format_1_resume_and_fill_their_folder(cli, tmp_path):
     folder = shutil.copytree(FORMAT_1 / "uncertainty", tmp_path / "spread")
     ranges = ["--range", "kinetics.forward=0.05:0.5:log", "--range", "cells.loss=1/day:4/day"]
@@ -290,6 +294,7 @@ def test_samples_of_format_1_resume_and_fill_their_folder(cli, tmp_path):
     assert files(folder) >= {"uncertainty.html", "distributions.png", "sobol.png", "band.png"}
 
 
+@pytest.mark.slow
 def test_the_files_of_a_fit(tmp_path):
     data = {"time": [20, 40, 80], "cumulative_cognate": [0.015, 0.021, 0.023], "sd": [0.002] * 3}
     tcell_fem.fit(tcell_fem.load(FORMAT_1 / "study.toml"), data, ["kinetics.cognate_ratio"], out=tmp_path / "fit")

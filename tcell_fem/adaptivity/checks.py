@@ -95,7 +95,7 @@ def check_fluxes(
             errors[name] = None
             rare += [name] * (known.error.probability <= NOTED or output >= len(rates.outcomes))
         else:
-            misfits = solution.misfits[output, :2] / [known.probability, known.mean_time]
+            misfits = solution.misfits[output, :2] / [known.probability, known.mean_time or np.inf]
             error = float(max(found.errors[output], known.error.probability / known.probability - misfits[0]))
             errors[name] = whole = error + float(misfits.max())
             if error > allowed and output >= rates.activations and known.probability < RARE:

@@ -23,7 +23,7 @@ from tcell_fem.mesh.tetrahedron import FACES
 from tcell_fem.meshing import shapes
 from tcell_fem.solvers.moments import expand
 
-pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")]
 
 PAPER = {"kinetics__forward": 1, "kinetics__backward": 1, "cells__diffusivity": 1.8e-4}
 STATISTICS = ("probability", "mean_time", "std_time")

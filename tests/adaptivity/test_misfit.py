@@ -16,6 +16,8 @@ from tcell_fem.meshing import shapes
 from tcell_fem.meshing.levelset.measures import Measures
 from tcell_fem.meshing.levelset.tiling import Gaps
 
+pytestmark = pytest.mark.slow
+
 
 def image(path, labels, side):
     tifffile.imwrite(path, labels.astype(np.uint8), photometric="minisblack")

@@ -38,6 +38,7 @@ def test_the_steps_error_in_a_radial_snapshot(rtol):
     assert ratios.min() > 0.5 and ratios.max() < 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["projected", "full"])
 def test_a_uniform_density_is_saved_uniform_and_its_rounding_is_counted(method):
     result = tcell_fem.simulate(EVEN.replace({"geometry": BOX, "solver": {"rtol": 1e-2, "method": method}}))
@@ -53,6 +54,7 @@ def test_the_volume_that_a_coarse_ball_lacks_is_counted():
     assert true_over_estimated(result, 4 / 3 * np.pi) == pytest.approx(1, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -72,6 +74,7 @@ def test_the_steps_error_in_a_flux(changes):
     assert not result.warnings
 
 
+@pytest.mark.slow
 def test_the_mesh_is_not_refined_for_the_steps_error():
     """The first few cells through a long chain are followed loosely in time, and any mesh holds them exactly."""
     chain = {"scheme": "proofreading", "stages": 40, "forward": 6.0, "unbinding": 0.2, "binding": 1, "cognate_ratio": 1}

@@ -11,6 +11,8 @@ from seeded import PLAIN_FAMILIES, with_exact_answer
 import tcell_fem
 from tcell_fem import StudyWarning, reference
 
+pytestmark = pytest.mark.slow
+
 HOTSPOT = "0.1 + 5*exp(-((x - 0.4)**2 + y**2 + z**2) / 0.125)"
 
 

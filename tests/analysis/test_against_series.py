@@ -11,6 +11,8 @@ from seeded import log_uniform, random_kinetics, random_point
 import tcell_fem
 from tcell_fem import InputError, reference
 
+pytestmark = pytest.mark.slow
+
 EXTREMES = {
     "p = q": {"kinetics__forward": 4},
     "no loss": {"cells__loss": 0},

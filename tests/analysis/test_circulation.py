@@ -26,6 +26,7 @@ def site_numbers(site):
     return [site.share, site.visits, site.mean_stay]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "case",
     [
@@ -42,6 +43,7 @@ def test_verify_finds_the_statistics_fluxes_sites_and_fields_of_the_series(case)
     assert {"node.visits", "in_node", "J", "free cells"} <= {row.quantity.split("(")[0] for row in found.comparisons}
 
 
+@pytest.mark.slow
 def test_a_billion_visits_lose_no_digits_and_take_hardly_more_steps():
     def found(ratio):
         case = body(
@@ -79,6 +81,7 @@ def test_error_bars_cover_the_errors_of_coarse_meshes():
         assert 0.05 < ratios.max() < 2
 
 
+@pytest.mark.slow
 def test_each_mesh_is_refined_for_its_own_part_of_the_error():
     steep = {"name": "steep", "entry": 0.05, "changes": {"geometry.shape": "ball", "cells.diffusivity": 2e-4}}
     case = body(steep, cells__release="uniform", boundary__kappa=20, solver__degree=2, solver__rtol=5e-4)
@@ -94,6 +97,7 @@ def test_copies_share_a_mesh_unless_they_need_other_matrices():
     assert [domain.site for domain in domains.values()] == ["node", "node", "node", "field", "wall", "field"]
 
 
+@pytest.mark.slow
 def test_the_first_of_many_cells():
     case = body(SPLEEN, OTHERS, output__searchers=[100, 100_000], solver__rtol=1e-5)
     for first in tcell_fem.simulate(case).first_of:
@@ -116,6 +120,7 @@ def test_sensitivities_are_those_of_changing_each_key():
         assert [found["probability"][key], found["mean_time"][key]] == pytest.approx(slopes, abs=1e-6), key
 
 
+@pytest.mark.slow
 def test_the_gain_counts_the_cells_that_would_have_come_back():
     def chance(more):
         return tcell_fem.statistics(case.replace({"apc.cognate": f"1 + {more}*r**2"})).outcomes["cognate"].probability
@@ -126,6 +131,7 @@ def test_the_gain_counts_the_cells_that_would_have_come_back():
     assert gained == pytest.approx((chance(1e-4) - chance(-1e-4)) / 2e-4, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{"solver__rtol": 1e-7}, COARSE_BALL])
 def test_a_sweep_over_the_keys_of_the_blood_and_of_a_copy(changes):
     case = body(SPLEEN, OTHERS, cells__loss=1e-5, loss=0, **changes)
@@ -138,6 +144,7 @@ def test_a_sweep_over_the_keys_of_the_blood_and_of_a_copy(changes):
         assert table["sites.others.visits"][row] == pytest.approx(exact.sites["others"].visits, rel=case.solver.rtol)
 
 
+@pytest.mark.slow
 def test_a_folder_holds_each_nodes_fields_and_is_replaced_whole(tmp_path):
     case = body(SPLEEN, SMALL | {"name": "small one"}, output__times=[50, 500])
     result, saved = tcell_fem.run(case, tmp_path / "out"), tcell_fem.load_result(tmp_path / "out")
@@ -165,6 +172,7 @@ def test_a_site_is_removed_and_a_patch_is_set_by_their_keys():
     assert list(changed.circulation.entries) == ["node", "others"] and changed.cells.release.patch == "hev"
 
 
+@pytest.mark.slow
 def test_pictures_show_a_copys_further_stages_and_many_sites():
     organs = [SPLEEN | {"name": f"organ {number}"} for number in range(9)]
     result = tcell_fem.simulate(body(OTHERS | {"changes": {"kinetics.stages": 6}}, *organs, output__times=[]))

@@ -47,12 +47,14 @@ def test_radial_jumps_are_resolved_exactly(key, field, jumps):
     assert cognate(case) == pytest.approx(list(shell_statistics(case, jumps).outcomes["cognate"]), rel=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", [1.0, math.inf])
 def test_a_box_matches_its_product_series(kappa):
     case = study(geometry=BOX, boundary__kappa=kappa, cells__release=[0.3, -0.2, 0.1])
     assert cognate(case) == pytest.approx(list(box_statistics(case).outcomes["cognate"]), rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize(
     "key", ["apc.cognate", "apc.noncognate", "cells.diffusivity", "cells.loss", "cells.release", "boundary.kappa"]
@@ -68,6 +70,7 @@ def test_every_form_of_a_field_means_the_same(tagged, key):
     )
 
 
+@pytest.mark.slow
 def test_absorbing_and_leaky_patches_together_match_a_slab():
     """With only the two x faces open, the chances follow from a one-dimensional solution."""
     case = study(
@@ -86,6 +89,7 @@ def test_absorbing_and_leaky_patches_together_match_a_slab():
     assert result.flux["exit_xmin"] + result.flux["exit_xmax"] == pytest.approx(result.flux["exit"], abs=1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 def test_a_rotated_shifted_and_rescaled_study_gives_the_same_statistics(tmp_path):
     mesh, release = replace(shapes.ellipsoid(np.array([1.2, 1, 0.7]), 4), semi_axes=None), np.array([0.3, -0.2, 0.1])
@@ -119,6 +123,7 @@ def test_a_rotated_shifted_and_rescaled_study_gives_the_same_statistics(tmp_path
     assert cognate(study(geometry=home, cells__release=release, apc__cognate=formula)) == pytest.approx(plain, rel=1e-8)
 
 
+@pytest.mark.slow
 def test_disconnected_pieces_are_reported_and_each_keeps_its_cells(tmp_path):
     box = shapes.box(np.ones(3), (2, 2, 2))
     pair = TetMesh.untagged(
@@ -136,6 +141,7 @@ def test_disconnected_pieces_are_reported_and_each_keeps_its_cells(tmp_path):
         tcell_fem.statistics(case.replace({"apc.cognate": "x < 1", "cells.loss": 0}))
 
 
+@pytest.mark.slow
 def test_a_cell_table_gives_a_domain_and_a_density(tmp_path):
     positions = (np.indices((21, 15, 11)).reshape(3, -1).T * 100.0).tolist()
     for name, rows in (("all.csv", positions), ("more.csv", [*positions, [5000, 0, 0], [0, -200, 0]])):
@@ -187,6 +193,7 @@ def test_what_only_the_mesh_can_refuse(tagged, changes, words):
         tcell_fem.statistics(study(geometry=tagged).replace(changes))
 
 
+@pytest.mark.slow
 def test_a_bare_bandwidth_or_a_formula_in_the_wrong_unit_is_suspected(tmp_path):
     (tmp_path / "dc.csv").write_text("X,Y,Z\n0,0,0\n100,200,300\n")
     with pytest.warns(StudyWarning, match="bandwidth, 50 × 1 mm, is wider than the domain"):
@@ -208,6 +215,7 @@ def test_a_table_of_several_images_is_refused(tmp_path):
         tcell_fem.statistics(study(geometry={"hull": tmp_path / "dc.csv", "unit": "um"}))
 
 
+@pytest.mark.slow
 def test_a_wrong_unit_is_suspected(tagged):
     with pytest.warns(StudyWarning, match="0.002 mm across.*check its unit"):
         tcell_fem.statistics(study(geometry=tagged | {"unit": "um"}))

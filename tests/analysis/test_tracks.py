@@ -36,6 +36,7 @@ def test_the_tutorials_conversion_gives_the_measured_motility_and_stay():
     assert found.outcomes["lost"].mean_time * found.study.units.hours == pytest.approx(12)
 
 
+@pytest.mark.slow
 def test_simulated_cells_move_as_far_and_take_as_long():
     """Cells that all reach the wall have moved R from the centre, so R² = 6Mt on average."""
     node = Node(0.8, 0.03, 0.0, stages=3, binding=0.7, unbinding=1.3, forward=1.1, backward=1.9, cognate_ratio=0)
@@ -49,6 +50,7 @@ def test_simulated_cells_move_as_far_and_take_as_long():
     assert found.bound_share < found.with_leading_arm.bound_share - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", ["radial", "ball"])
 def test_cells_that_have_settled_weigh_each_place_by_the_attraction(shape):
     def mean(field):
@@ -96,6 +98,7 @@ def test_cells_that_leave_at_once_have_no_tracks():
     assert tcell_fem.statistics(study(cells__release=[1, 0, 0], boundary__kappa=np.inf)).tracks == {}
 
 
+@pytest.mark.slow
 def test_it_is_printed_saved_and_reported(cli, tmp_path):
     words = "bound 80% of the time, with a motility coefficient of 12 µm²/min"
     assert words in cli("stats", "radial.toml").out
@@ -147,6 +150,7 @@ def test_sweeps_and_sensitivities_warn_too():
     assert "circulation.entry comes to 30 per h" in row
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("diffusivity", "count"), [("60 um^2/min", 0), (60, 1)])
 def test_a_fit_judges_its_estimates_and_not_its_start(tmp_path, diffusivity, count):
     times = np.random.default_rng(0).exponential(1000, 20)

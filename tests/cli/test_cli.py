@@ -10,6 +10,7 @@ import pytest
 from tcell_fem import reference
 
 
+@pytest.mark.slow
 def test_run_prints_what_it_saves(cli, tmp_path):
     summary = cli("run", "radial.toml", "--out", "out", "--json", "--no-report", "--set", "boundary.kappa=0").json
     assert summary == json.loads((tmp_path / "out/summary.json").read_text())
@@ -24,6 +25,7 @@ def test_run_prints_what_it_saves(cli, tmp_path):
             assert (outcome[key] or 0) == pytest.approx(summary["outcomes"][name][key] or 0, rel=1e-10)
 
 
+@pytest.mark.slow
 def test_figures_are_the_same_whichever_process_draws_them(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("TCELL_FEM_THREADS", "1")
     assert cli("run", "radial.toml", "--out", "alone").code == 0
@@ -74,6 +76,7 @@ def test_bad_input_exits_with_2_and_the_cause(cli, arguments, words):
     assert (done.code, done.out) == (2, "") and words in done.err
 
 
+@pytest.mark.slow
 def test_verify_agrees_and_shows_the_order(cli):
     found = cli(
         "verify", "study.toml", "--json", "--set", "cells.diffusivity=0.0018", "--set", "output.searchers="
@@ -88,6 +91,7 @@ def test_verify_agrees_and_shows_the_order(cli):
     assert "They agree." in cli("verify", "radial.toml").out
 
 
+@pytest.mark.slow
 def test_verify_keeps_its_meshes_small_for_a_thin_ellipsoid(cli):
     thin = ["--set", 'geometry={shape = "ellipsoid", semi_axes = [3, 2, 0.1]}', "--set", "boundary.kappa=0"]
     thin += ["--set", "output={times = []}"]
@@ -95,6 +99,7 @@ def test_verify_keeps_its_meshes_small_for_a_thin_ellipsoid(cli):
     assert found["agree"] and found["convergence"][-1]["dofs"] < 30_000
 
 
+@pytest.mark.slow
 def test_verify_exits_with_1_when_they_differ(cli, monkeypatch):
     flux = reference.series_flux
     monkeypatch.setattr(reference, "series_flux", lambda *arguments: 1.1 * flux(*arguments))
@@ -102,6 +107,7 @@ def test_verify_exits_with_1_when_they_differ(cli, monkeypatch):
     assert done.code == 1 and "DIFFERS" in done.out
 
 
+@pytest.mark.slow
 def test_sensitivity_is_ranked_and_saved(cli, tmp_path):
     table = cli("sensitivity", "radial.toml", "--json", "--out", "what", "--set", "boundary.kappa=0").json
     assert table["cognate"]["probability"]["cells.loss"] == pytest.approx(-10 / 13)
@@ -109,6 +115,7 @@ def test_sensitivity_is_ranked_and_saved(cli, tmp_path):
     assert cli("sensitivity", "radial.toml", "--out", "what").out.splitlines()[2].startswith("kinetics.forward")
 
 
+@pytest.mark.slow
 def test_a_saved_mesh_reads_back_with_its_tags(cli):
     box = ["--set", 'geometry={shape = "box", lengths = [2, 1, 1]}', "--set", "boundary.patches.xmin=inf"]
     box += ["--set", "solver.degree=2"]

@@ -26,6 +26,7 @@ def limited(name, size, *arguments):
     return subprocess.run(command, preexec_fn=prepare, capture_output=True, text=True, timeout=300)
 
 
+@pytest.mark.slow
 @posix
 def test_small_files_are_read_and_run_under_a_limit_on_address_space(cli, tmp_path, monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "2")  # each of its threads reserves memory too
@@ -38,6 +39,7 @@ def test_small_files_are_read_and_run_under_a_limit_on_address_space(cli, tmp_pa
         assert done.returncode == 0, done.stderr
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize(
     "command",
@@ -84,6 +86,7 @@ def test_mesh_says_how_many_cells_the_file_had(cli, tmp_path):
     assert "refined" not in cli("mesh", "study.toml").out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curved", [True, False])
 def test_a_release_just_outside_an_imported_wall_is_moved_onto_it(tmp_path, curved):
     ball = shapes.ellipsoid(np.ones(3), 2 if curved else 5)

@@ -19,6 +19,7 @@ def undrawn(monkeypatch):
     monkeypatch.setattr(mesh_figure, "mesh_figure", lambda *_: (png, []))
 
 
+@pytest.mark.slow
 def test_an_image_is_drawn_and_its_mesh_reads_back(cli, monkeypatch):
     monkeypatch.setattr(mesh_sections, "PIXELS", 40)
     monkeypatch.setattr(backdrop, "PIXELS", 40)

@@ -11,6 +11,8 @@ from scipy.integrate import quad
 import tcell_fem
 from tcell_fem import InputError, StudyWarning, reference
 
+pytestmark = pytest.mark.slow
+
 ACTIVATION, LOSS, D = 5e-3 / 4.5, 1 / 240, 1.8e-3  # of the base study; the first is f·k·φ(0)
 BAR = {"geometry": {"shape": "box", "lengths": [2, 0.4, 0.4]}, "cells__release": {"patch": "xmin"}}
 BAR |= {"boundary": {"kappa": 0, "patches": {"xmax": math.inf}}}

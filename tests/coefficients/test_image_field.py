@@ -62,6 +62,7 @@ def test_a_stain_gives_what_its_formula_does(tmp_path):
     assert found.accuracy < 3e-3
 
 
+@pytest.mark.slow
 def test_one_bright_voxel_is_where_the_file_puts_it_with_all_the_mass(tmp_path):
     values, extent, centre = np.zeros((50, 200, 160)), np.array([3, 3.2, 2.8]), np.array([0.1, -0.1, 0])
     values[28, 90, 100] = 7
@@ -74,6 +75,7 @@ def test_one_bright_voxel_is_where_the_file_puts_it_with_all_the_mass(tmp_path):
     assert notes == ()
 
 
+@pytest.mark.slow
 def test_a_checkerboard_is_its_average(tmp_path):
     checks = np.indices((48, 48, 48)).sum(axis=0) % 2
     field = written(tmp_path, (lambda x, y, z: checks * (2 + x), checks.shape))
@@ -82,6 +84,7 @@ def test_a_checkerboard_is_its_average(tmp_path):
     assert moments / total == pytest.approx([1 / 6, 0, 0], abs=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["speckles", "one voxel"])
 def test_the_error_bar_covers_what_averaging_hides(tmp_path, kind):
     values = 1.0 * (np.random.default_rng(0).random((20, 20, 20)) < 0.03)
@@ -96,6 +99,7 @@ def test_the_error_bar_covers_what_averaging_hides(tmp_path, kind):
     assert outcome.error.probability / 6 < abs(outcome.probability - exact) < outcome.error.probability
 
 
+@pytest.mark.slow
 def test_nothing_is_refined_for_one_voxel_and_a_sweep_says_so_too(tmp_path):
     field = written(tmp_path, np.pad([[[2000.0]]], ((20, 27), (11, 36), (30, 17))) + 1)
     case = study(apc__cognate=field, **CUBE).replace({"geometry.size": None, "solver.max_dofs": 30_000})

@@ -82,6 +82,7 @@ def table(folder, cells, bandwidth):
     return CellDensity(cells=folder / "dc.csv", unit="mm", bandwidth=bandwidth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("sigma", "tolerance"), [(0.001, 3e-5), (0.05, 3e-5), (0.5, 1e-6), (30, 1e-8)])
 def test_a_ball_is_the_true_ball_however_coarse_its_mesh(sigma, tolerance):
     cells = np.array([[0.1, 0.2, -0.3], [1 - min(sigma, 0.1), 0, 0], [0, 0.6, -0.8]])
@@ -109,6 +110,7 @@ def test_boxes_and_slabs_far_from_the_origin_with_cells_in_a_corner_and_on_an_ed
     assert density(points @ turn + shift) == pytest.approx(exact, abs=tolerance * exact.max())
 
 
+@pytest.mark.slow
 def test_a_concave_mesh_in_two_pieces():
     corners = np.array([[0, 0, 0], [1, 0, 0], [0, 0, 1], [0, 0, 2], [1, 0, 2], [2, 2, 1]]) / 3 - 0.5
     boxes = [(corner, corner + 1 / 3) for corner in corners]
@@ -122,6 +124,7 @@ def test_a_concave_mesh_in_two_pieces():
     assert KernelDensity(cells @ TURN, mesh, 0.12)(points @ TURN) == pytest.approx(exact, abs=1e-5 * exact.max())
 
 
+@pytest.mark.slow
 def test_an_ellipsoid_and_a_curved_mesh_of_it_agree_as_the_mesh_is_refined():
     axes = np.array([1.0, 0.7, 0.4])
     cells = axes * [[0.9, 0.1, 0.3], [0, -0.5, -0.8]]
@@ -132,6 +135,7 @@ def test_an_ellipsoid_and_a_curved_mesh_of_it_agree_as_the_mesh_is_refined():
     assert fine < coarse / 10 < 5e-5
 
 
+@pytest.mark.slow
 def test_many_cells_on_the_coarsest_grid_that_they_get_are_as_accurate_as_claimed(monkeypatch):
     monkeypatch.setattr(kernel_density, "RESOLUTIONS", (1.5,))
     monkeypatch.setattr(kernel_density, "_TILES_AT_ONCE", 30)

@@ -44,6 +44,7 @@ def test_the_limit_costs_no_digits(kappa, limit):
     assert found.probability == pytest.approx(exact.probability, rel=1e-7 if "sqrt" in kappa else 1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mesh", "inside"),
     [
@@ -72,6 +73,7 @@ def test_a_function_may_refuse_points_beyond_the_wall():
     assert exit_chance(SINGLE, cells__diffusivity=diffusivity)[0] == pytest.approx(expected, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kappa", ["where(x >= 0.8, 5, 0)", "where(x > 0.8, 5, 0)"])
 def test_a_kappa_that_jumps_on_the_wall_is_queried(kappa):
     case = study(geometry={"shape": "box", "lengths": [1.6, 1, 1]}, boundary__kappa=kappa)

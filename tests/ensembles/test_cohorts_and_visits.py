@@ -45,6 +45,7 @@ def fitted(table):
     return x, covariance.item() ** 0.5, " ".join(dependence(data, model(x), residuals, scores, covariance, 1e-4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("errors", "points", "least"), [("cells", 12, 37), ("sd", 24, 32), (None, 24, 40)])
 def test_cohorts_are_told_from_independent_counts(errors, points, least):
     rng = np.random.default_rng(0)
@@ -56,6 +57,7 @@ def test_cohorts_are_told_from_independent_counts(errors, points, least):
     assert warned(cohort=False) <= 4
 
 
+@pytest.mark.slow
 def test_the_stated_factor_is_that_by_which_the_estimates_scatter():
     rng = np.random.default_rng(1)
     estimates, errors, warnings = zip(*(fitted(counts(rng, 16, cohort=True)) for _ in range(150)), strict=True)
@@ -83,6 +85,7 @@ def test_a_column_that_follows_from_the_others_gets_a_warning():
     assert not fitted(table | {"cumulative_lost": [0.42, 0.6, 0.87]})[2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cells", [30, 600])
 def test_visits_are_told_from_rounded_times_and_a_common_end(cells):
     def warned(times):
@@ -94,6 +97,7 @@ def test_visits_are_told_from_rounded_times_and_a_common_end(cells):
         assert not warned(times) and not warned(times.round(2))
 
 
+@pytest.mark.slow
 def test_a_fit_gives_both_warnings():
     rng = np.random.default_rng(4)
     [warning] = tcell_fem.fit(DECAY, counts(rng, 12, cohort=True), ["cells.loss"]).warnings

@@ -11,7 +11,7 @@ import tcell_fem
 from tcell_fem import InputError, SolverError, Study, reference
 from tcell_fem.ensembles.fit import optimum
 
-pytestmark = pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")]
 
 NODE = Node(1.0, 2e-3, 4e-3, stages=3, binding=1.0, unbinding=1.0, forward=2.0, backward=4.0, cognate_ratio=0.03)
 TRUTH, CELLS = Study(**NODE.tables()), walk(NODE, 150, seed=3, until=200)

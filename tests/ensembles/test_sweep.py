@@ -27,6 +27,7 @@ def read(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "vary"),
     [
@@ -59,6 +60,7 @@ def test_every_row_meets_rtol(changes, vary):
         assert table["exit.probability"][row] == pytest.approx(exact["exit"].probability, abs=case.solver.rtol)
 
 
+@pytest.mark.slow
 def test_a_kinetic_sweep_shares_one_mesh_and_needs_few_full_solves(monkeypatch):
     learned, learn = [], batch.ReducedModel.learn
     monkeypatch.setattr(batch.ReducedModel, "learn", lambda model, found: learned.append(learn(model, found)))
@@ -117,6 +119,7 @@ def test_a_failed_point_is_recorded_and_text_stays_text(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_a_changed_function_is_another_study(tmp_path):
     def spot(height):
         return study(
@@ -135,6 +138,7 @@ def test_a_sweep_with_no_usable_point_is_bad_input_and_blocks_no_retry(tmp_path)
     assert tcell_fem.sweep(study(), GRID, out=tmp_path / "sweep.csv").failures == 0
 
 
+@pytest.mark.slow
 def test_schemes_and_faint_exits_can_be_swept():
     vary = {"kinetics.scheme": ["multistage", "proofreading"], "boundary.kappa": [0.1, 1e-9]}
     table = tcell_fem.sweep(study(geometry__shape="ball"), vary)
@@ -166,6 +170,7 @@ def test_values_on_the_command_line(tmp_path, text, values):
     assert parse_axes([f"a.b={text}"], tmp_path) == {"a.b": values}
 
 
+@pytest.mark.slow
 def test_a_worker_needs_none_of_the_studys_files(tmp_path):
     write_mesh(shapes.box(np.ones(3), (3, 3, 3)), tmp_path / "box.vtu")
     (tmp_path / "dc.csv").write_text("x,y,z\n0,0,0\n0.2,0.1,0.1\n")
@@ -183,6 +188,7 @@ def test_a_worker_needs_none_of_the_studys_files(tmp_path):
         assert tcell_fem.sweep(case, GRID, executor=executor).columns == expected
 
 
+@pytest.mark.slow
 def test_local_processes_give_the_same_file(cli, tmp_path):
     vary = ["--vary", "geometry.radius=0.5:1.5:3", "--vary", "kinetics.forward=1,2"]
     assert cli("sweep", "radial.toml", *vary, "--out", "one.csv").code == 0
@@ -197,6 +203,7 @@ def test_local_processes_give_the_same_file(cli, tmp_path):
     assert (tmp_path / "two.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_users_picture_is_not_drawn_over(cli, tmp_path):
     (tmp_path / "s.png").write_text("mine")
     for _ in range(2):
@@ -207,6 +214,7 @@ def test_a_users_picture_is_not_drawn_over(cli, tmp_path):
     assert (tmp_path / "s.png").read_text() == "mine"
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_loses_no_row_when_a_worker_is_killed(cli, tmp_path, monkeypatch):
     from distributed import Client, LocalCluster
 

@@ -20,6 +20,7 @@ CLOSED = study(kinetics__stages=1, apc__noncognate=0, boundary__kappa=0, geometr
 RANGES = {"kinetics.cognate_ratio": (1e-3, 1e-2, "log"), "cells.loss": ("1 / day", "4 / day")}
 
 
+@pytest.mark.slow
 def test_statistics_indices_and_band_are_those_of_the_closed_form(monkeypatch):
     monkeypatch.setattr(propagation, "GOOD", 0.02)  # so that it stops sooner
     result = tcell_fem.uncertainty(CLOSED, RANGES)
@@ -44,6 +45,7 @@ def test_statistics_indices_and_band_are_those_of_the_closed_form(monkeypatch):
     assert result["exit"]["mean_time"] is None and result["exit"]["probability"].sobol == ()
 
 
+@pytest.mark.slow
 def test_a_folder_resumes_and_every_executor_gives_the_same(cli, tmp_path, monkeypatch):
     ranges, out = {"cells.loss": RANGES["cells.loss"]}, tmp_path / "out"
     first = tcell_fem.uncertainty(CLOSED, ranges, samples=1, out=out)

@@ -73,6 +73,7 @@ def in_scikit_fem(space):
     return curved, element, ours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("degree", "curved", "changes"),
     [*product([2, 3], [False, True], [{}, VARYING]), (4, True, VARYING), (5, False, {}), (5, True, VARYING)],

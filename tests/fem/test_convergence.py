@@ -16,6 +16,8 @@ from tcell_fem.mesh.tags import patches_of
 from tcell_fem.meshing import shapes
 from tcell_fem.solvers.moments import expand
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("degree", [1, 2, 3])
 @pytest.mark.parametrize("kappa", [1.0, math.inf])

@@ -59,6 +59,7 @@ def test_a_coarse_mesh_holds_a_features_mass_to_its_standard_error(field, integr
     assert error < 0.1 * integral
 
 
+@pytest.mark.slow
 def test_a_spot_of_kappa_has_its_area_and_its_depletion():
     """One survey's standard error has three degrees of freedom, so it is judged over several."""
     places = np.random.default_rng(0).uniform(-0.9, 0.9, (8, 2))
@@ -115,6 +116,7 @@ def test_the_error_bar_covers_a_weak_spot_in_the_peak_of_the_release(release):
     assert 0.2 * found.errors[0, 0] < error < found.errors[0, 0]
 
 
+@pytest.mark.slow
 def test_refinement_resolves_the_smallest_strong_spot():
     case = study(cells__release="uniform", apc__cognate=f"where(r < {A}, 1e7, 0)")
     exact = shell_statistics(case, [A]).outcomes["cognate"]
@@ -152,6 +154,7 @@ def test_a_small_spot_is_not_radial():
         tcell_fem.statistics(study(apc__cognate=f"1 + 1e6*({SPOT} < {A})"))
 
 
+@pytest.mark.slow
 def test_three_cells_at_a_small_bandwidth_are_found(tmp_path):
     (tmp_path / "dc.csv").write_text("x,y,z\n172,467,45\n-300,20,-510\n0,0,0\n")
     found, error, oscillation = measured(
@@ -161,6 +164,7 @@ def test_three_cells_at_a_small_bandwidth_are_found(tmp_path):
     assert oscillation == pytest.approx(found**2 / 3 / (4 * math.pi**1.5 * 2e-3), rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 def test_bumps_that_fill_the_domain_are_sampled_and_not_searched_for(tmp_path, monkeypatch):
     """Well mixed, a density of mean 1 activates as many cells as a uniform one."""

@@ -43,6 +43,7 @@ def saved(tmp_path_factory):
     return home
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "files"), [("fit", FIT_FILES), ("uncertainty", UNCERTAINTY_FILES)])
 def test_a_users_file_is_not_taken_for_ours_by_its_name(saved, tmp_path, kind, files):
     check_replaceable(saved / kind, files)
@@ -128,6 +129,7 @@ def test_a_result_that_was_cut_short_is_refused(saved, tmp_path, name, old):
             tcell_fem.load_result(folder)
 
 
+@pytest.mark.slow
 def test_the_flux_of_another_run_is_refused(saved, tmp_path):
     tcell_fem.run(study(cells__loss=0.005), tmp_path / "other", report=False)
     shutil.copy(saved / "run" / "flux.csv", tmp_path / "other")
@@ -164,6 +166,7 @@ def test_the_statistics_outlive_a_band_that_fails(saved, tmp_path, monkeypatch):
     assert before.keys() - after.keys() == {"band.csv", "band.png"}
 
 
+@pytest.mark.slow
 def test_a_mesh_is_saved_over_an_empty_file(cli):
     Path("made.vtu").touch()
     cli("mesh", "radial.toml", "--set", "geometry.shape=ball", "--out", "made.vtu")

@@ -40,6 +40,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_folder_gives_back_the_whole_result(moved):
     result, folder = moved
     loaded = tcell_fem.load_result(folder)
@@ -92,6 +93,7 @@ def test_bound_cells_are_only_where_their_apcs_are():
     assert inside > 0 == outside
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_snapshots(tmp_path):
     def peak(count):
         case = study(
@@ -108,6 +110,7 @@ def test_memory_does_not_grow_with_the_snapshots(tmp_path):
     assert peak(40) < 0.1 * (tmp_path / "out/fields.h5").stat().st_size
 
 
+@pytest.mark.slow
 def test_a_result_with_a_python_function_opens_but_does_not_run_again(tmp_path):
     tcell_fem.save_result(
         tcell_fem.simulate(study(apc__cognate=lambda x, y, z: 2 + 0 * x)), tmp_path / "out", report=False
@@ -118,6 +121,7 @@ def test_a_result_with_a_python_function_opens_but_does_not_run_again(tmp_path):
         tcell_fem.statistics(loaded.study)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("atomic_exchange", [True, False])
 def test_a_result_replaces_an_earlier_one(tmp_path, monkeypatch, atomic_exchange):
     if not atomic_exchange:
@@ -138,6 +142,7 @@ def test_a_folder_with_other_files_is_left_alone(tmp_path, name):
     assert contents(tmp_path) == {name: b"{}"}
 
 
+@pytest.mark.slow
 def test_files_that_come_during_a_run_are_kept_and_so_is_the_run(tmp_path):
     (tmp_path / "out").mkdir()
     with pytest.raises(InputError, match="The new result is in"):
@@ -146,6 +151,7 @@ def test_files_that_come_during_a_run_are_kept_and_so_is_the_run(tmp_path):
     assert tcell_fem.load_result(next(tmp_path.glob("out-*"))).study == study()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 @pytest.mark.parametrize("fate", ["full disk", "SIGINT", "SIGTERM", "SIGKILL"])
 def test_an_earlier_result_survives(cli, tmp_path, fate):
@@ -173,6 +179,7 @@ def test_an_earlier_result_survives(cli, tmp_path, fate):
     assert fate == "SIGKILL" or not list(tmp_path.glob(".out*"))
 
 
+@pytest.mark.slow
 def test_a_failed_picture_does_not_cost_the_result(tmp_path, monkeypatch):
     monkeypatch.setattr("tcell_fem.plot.figures.flux_figure", lambda result: 1 / 0)
     with pytest.warns(StudyWarning, match="without all its pictures"):
@@ -190,12 +197,14 @@ def test_a_damaged_or_newer_result_is_refused_with_the_cause(moved, tmp_path):
         tcell_fem.load_result(folder)
 
 
+@pytest.mark.slow
 def test_warnings_are_saved_with_the_result(tmp_path):
     with pytest.warns(StudyWarning, match="check its unit"):
         tcell_fem.run(study(geometry__radius="1 um"), tmp_path / "out", report=False)
     assert "check its unit" in tcell_fem.load_result(tmp_path / "out").warnings[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("litter", [".DS_Store", "Thumbs.db", "desktop.ini", "._flux.png"])
 def test_what_a_file_manager_leaves_blocks_no_run(tmp_path, litter):
     (tmp_path / "out").mkdir()

@@ -96,6 +96,7 @@ def test_a_study_moves_with_its_files_and_a_change_in_any_of_them_is_refused(tmp
         path.write_bytes(content)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("key", "wrap"),
     [
@@ -250,6 +251,7 @@ def test_pint_quantities_are_saved_resumed_and_drawn(tmp_path):
         tcell_fem.sweep(study(), {"cells.loss": 1 / units.day})
 
 
+@pytest.mark.slow
 def test_functions_that_differ_in_a_small_spot_are_told_apart(tmp_path):
     def spot(height):
         return lambda x, y, z: 1 + height * (x * x + y * y + z * z < 0.002**2)

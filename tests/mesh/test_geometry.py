@@ -44,6 +44,7 @@ def test_refinement_conforms_and_keeps_tags_and_data():
     assert signed_volumes(fine.points, fine.cells).min() > 0
 
 
+@pytest.mark.slow
 def test_refinement_follows_a_known_wall_and_keeps_an_imported_one():
     ball = shapes.ellipsoid(np.ones(3), 2)
     fine, imported = roughly_refined(ball), roughly_refined(replace(ball, semi_axes=None))
@@ -74,6 +75,7 @@ def test_jumps_are_found_and_steep_slopes_are_not():
     assert find_jumps([lambda r: np.tanh(1e3 * (r - 0.5))], 1.0) == []
 
 
+@pytest.mark.slow
 def test_evenly_spread_cells_give_a_density_of_one_up_to_the_corners():
     grid = (np.indices((40, 40, 40)).reshape(3, -1).T + 0.5) / 40 - 0.5
     density = KernelDensity(grid, shapes.box(np.ones(3), (3, 3, 3)), 0.1)

@@ -35,6 +35,7 @@ def assert_fills_hull(mesh, positions):
     assert qualities(mesh).min() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("positions", "worst"),
     [
@@ -54,6 +55,7 @@ def test_mesh_is_the_hull(positions, worst):
     assert qualities(mesh).min() > worst
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "offset"), [(2, 1e5), (8, 1e5), (9, 1e6), (0, 1e8), (1, 1e9)])
 def test_rounding_makes_no_corners_or_slivers(seed, offset):
     positions = GRID @ Rotation.from_quat(np.random.default_rng(seed).normal(size=4)).as_matrix() + offset
@@ -65,12 +67,14 @@ def test_a_low_bump_is_a_corner():
     assert len(hull._working_frame(np.vstack([GRID, [35, 35, 70.0001]]) @ TURN)[0]) == 9
 
 
+@pytest.mark.slow
 def test_same_cells_give_the_same_mesh():
     one, other = hull_mesh(GRID @ TURN), hull_mesh(GRID @ TURN)
     assert np.array_equal(one.points, other.points)
     assert np.array_equal(one.cells, other.cells)
 
 
+@pytest.mark.slow
 def test_a_mesh_with_a_gap_gives_way_to_the_cone(monkeypatch):
     sound = hull._delaunay_meshes
     monkeypatch.setattr(
@@ -104,6 +108,7 @@ def test_corners_are_limited(monkeypatch):
         hull_mesh(CLOUD)
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("name", ["Langerhans", "RescDC2"])
 def test_cytomap_tables(name):

@@ -108,6 +108,7 @@ def test_a_jump_in_kappa_cuts_the_wall():
     assert integral(domain) == pytest.approx(0.2 * math.pi, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_thin_barrier_meets_rtol_on_the_first_mesh():
     case = study(cells__diffusivity="where(abs(r - 0.5) < 0.005, 1.8e-5, 1.8e-3)", cells__release=[0.497, 0, 0.01])
     exact = shell_statistics(case.replace({"cells.release": "uniform"}), [0.495, 0.505]).outcomes["cognate"]
@@ -118,6 +119,7 @@ def test_a_thin_barrier_meets_rtol_on_the_first_mesh():
     assert TetSpace(prepare(case.replace({"geometry.shape": "ball"})).mesh).at_point(np.array(case.cells.release))
 
 
+@pytest.mark.slow
 def test_two_layers_in_a_box_for_every_row_of_a_sweep():
     case = study(
         geometry={"shape": "box", "lengths": [2, 0.7, 0.7]},
@@ -131,6 +133,7 @@ def test_two_layers_in_a_box_for_every_row_of_a_sweep():
         assert abs(table["cognate.mean_time"][row] / exact.mean_time - 1) < table["accuracy"][row] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -150,6 +153,7 @@ def test_the_gap_between_a_sheet_and_its_level_is_in_the_estimate(changes):
     assert abs(errors[WALL]) > abs(errors[ELEMENTS]) and errors.sum() == pytest.approx(exact - found, rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_depleted_skin_of_a_dense_core_is_in_the_estimate():
     case = study(cells__loss="where(r < 0.5, 1e3, 0.002)", cells__release="0.7 < r")
     exact = radially(case)
@@ -180,6 +184,7 @@ def test_a_fixed_mesh_is_not_cut_and_says_so():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("condition", "share"),
     [("sqrt(0.25 - r**2) < 0.3", 0.5**3 - 0.4**3), ("sqrt(max(0.49 - r**2, 0)) > 0.3", 0.4**1.5)],

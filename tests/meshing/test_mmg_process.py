@@ -16,12 +16,12 @@ from tcell_fem import Geometry, Units
 from tcell_fem.meshing.build import build_mesh
 from tcell_fem.meshing.cache import cache_directory
 
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="finds processes in /proc")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(sys.platform != "linux", reason="finds processes in /proc")]
 
 LONG_JOB = """
 import numpy as np
 from tcell_fem.meshing import shapes
-from tcell_fem.meshing.partition import Sheeted
+from tcell_fem.meshing.interfaces import Sheeted
 from tcell_fem.meshing.remesh import remeshed
 mesh = shapes.box(np.ones(3), (4, 4, 4))
 remeshed(Sheeted(mesh, mesh.patches), np.full(len(mesh.points), 0.008))

@@ -162,6 +162,7 @@ def test_twins_hide_neither_holes_nor_overlaps():
         measures(np.vstack([bar, bar + X]), "quad")
 
 
+@pytest.mark.slow
 def test_joining_bodies_is_reported(tmp_path, runs):
     mesh = read_mesh(cubes(tmp_path / "a.stl", CORNERS, CORNERS + X))
     assert describe(mesh)["wall_area"] == pytest.approx(10)
@@ -186,6 +187,7 @@ def test_marching_cubes_is_closed_even_with_values_at_the_level(levels, method):
         assert measures(both_ways(corners))[0] == pytest.approx(volume)
 
 
+@pytest.mark.slow
 def test_a_hollow_body_and_an_island_far_from_the_origin_are_meshed_in_silence(tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
     parts = [3 * CORNERS, CORNERS + 1, CORNERS + np.array([4, 0, 0])]
@@ -199,6 +201,7 @@ def test_a_hollow_body_and_an_island_far_from_the_origin_are_meshed_in_silence(t
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.off", "cache"]
 
 
+@pytest.mark.slow
 def test_size_sets_the_length_of_edges(tmp_path):
     path = cubes(tmp_path / "a.stl", 100 * CORNERS)
     mesh = read_mesh(path, size=11)
@@ -207,6 +210,7 @@ def test_size_sets_the_length_of_edges(tmp_path):
         read_mesh(path, size=0.1)
 
 
+@pytest.mark.slow
 def test_the_cache_goes_by_content_and_survives_damage(tmp_path, cache, runs, caplog):
     with caplog.at_level(logging.INFO, "tcell_fem"):
         first = read_mesh(cubes(tmp_path / "a.off"))
@@ -222,11 +226,13 @@ def test_the_cache_goes_by_content_and_survives_damage(tmp_path, cache, runs, ca
     assert len(runs) == 3
 
 
+@pytest.mark.slow
 def test_an_unwritable_cache_is_not_fatal(tmp_path, cache, runs):
     cache.write_text("a file, not a folder")
     assert describe(read_mesh(cubes(tmp_path / "a.off")))["volume"] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_a_wrong_volume_is_refused(tmp_path, monkeypatch):
     sound = surfaces.tissue_mesh
     monkeypatch.setattr(
@@ -236,6 +242,7 @@ def test_a_wrong_volume_is_refused(tmp_path, monkeypatch):
         read_mesh(cubes(tmp_path / "a.off"))
 
 
+@pytest.mark.slow
 def test_the_cut_mesh_serves_if_the_remesher_crashes(tmp_path, monkeypatch):
     run = subprocess.run
     monkeypatch.setattr(subprocess, "run", lambda _, **options: run([sys.executable, "-c", "exit(3)"], **options))
@@ -243,6 +250,7 @@ def test_the_cut_mesh_serves_if_the_remesher_crashes(tmp_path, monkeypatch):
     assert (found["volume"], found["wall_area"]) == pytest.approx((1, 6), rel=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name == "nt", reason="needs POSIX signals")
 def test_ctrl_c_stops_the_meshing(tmp_path, cache):
     path, start = cubes(tmp_path / "a.off"), time.monotonic()
@@ -258,6 +266,7 @@ def test_ctrl_c_stops_the_meshing(tmp_path, cache):
     assert time.monotonic() - start < 5 and not cache.exists()
 
 
+@pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize(("name", "volume"), [("paracortex", 265.458454), ("capsule_of_lymph_node", 850.20546)])
 def test_the_atlas_surfaces_are_closed(enclosed, name, volume):

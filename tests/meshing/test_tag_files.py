@@ -112,6 +112,7 @@ def test_a_surface_takes_no_tags(box):
         read_mesh(saved(box.with_name("a.vtu"), "triangle", FACETS), patches_from=box)
 
 
+@pytest.mark.slow
 def test_the_keys_are_relative_to_the_study_and_last_through_a_summary(tmp_path):
     shutil.copytree(FILES, tmp_path / "meshes")
     tables = study(cells__release="uniform", solver__rtol=0.1).to_dict()

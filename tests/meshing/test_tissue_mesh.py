@@ -23,6 +23,8 @@ from tcell_fem.meshing.levelset import thin_layers, tissue
 from tcell_fem.meshing.levelset.images import blurred
 from tcell_fem.meshing.validation import connection_notes, piece_notes, refuse_invalid
 
+pytestmark = pytest.mark.slow
+
 BALL = 4 / 3 * np.pi
 
 

@@ -65,6 +65,7 @@ def test_every_function_and_operator_is_enclosed(text):
     assert_encloses(text)
 
 
+@pytest.mark.slow
 def test_their_compositions_are_enclosed():
     rng = np.random.default_rng(2)
     for outer, inner in rng.choice(FORMULAS, (150, 2)):

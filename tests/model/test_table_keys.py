@@ -22,6 +22,7 @@ def of_cells(path="dc.csv", **keys):
     return study(geometry={"hull": path, **keys}, apc__cognate=density, cells__release="uniform")
 
 
+@pytest.mark.slow
 def test_the_chosen_image_is_scaled_to_the_studys_units(tmp_path):
     rows = [f"{n},{x * n},{y},{z}" for n in (1, 2) for x, y, z in product((0, 100), (0, 100), (0, 30))]
     (tmp_path / "dc.csv").write_text("\n".join(["ImageNumber,x,y,z", *rows]))

@@ -35,6 +35,7 @@ def rows(page):
     return {key: (written, physical) for key, written, physical in zip(*[iter(cells)] * 3, strict=True)}
 
 
+@pytest.mark.slow
 def test_profiles_need_a_centre_and_places_need_regions_or_patches(tissue):
     coarse = {"output__times": [50], "solver__rtol": 0.1, "geometry__size": 0.8}
     ball = tcell_fem.simulate(study(geometry__shape="ball", **coarse))
@@ -60,6 +61,7 @@ def test_a_field_is_integrated_over_each_region(tmp_path):
     assert fields.by_region("apc_cognate") == pytest.approx(dict(zip(["_cortex", SCRIPT], exact, strict=True)))
 
 
+@pytest.mark.slow
 def test_the_exit_curves_hold_the_cells_that_leave_each_way(tissue):
     ax = plot.exits(tissue, Figure().subplots())
     shares = sorted((tissue.exit_by_patch[name].probability for name in (TAG, "top", "egress")), reverse=True)
@@ -70,6 +72,7 @@ def test_the_exit_curves_hold_the_cells_that_leave_each_way(tissue):
         plot.exits(tcell_fem.simulate(study(output__times=[])))
 
 
+@pytest.mark.slow
 def test_no_legend_covers_any_axes_or_leaves_its_figure(tissue):
     arm = {"scheme": "proofreading", "stages": 2, "binding": 0.1, "unbinding": 1, "forward": 1, "activates": True}
     arms = [arm | {"name": f"a peptide with a rather long name {n}"} for n in range(7)]
@@ -88,6 +91,7 @@ def test_no_legend_covers_any_axes_or_leaves_its_figure(tissue):
         assert figure.bbox.contains(*box.min) and figure.bbox.contains(*box.max)
 
 
+@pytest.mark.slow
 def test_figures_for_a_paper_are_vectors_with_their_text_and_replace_nothing(tissue, cli):
     tcell_fem.save_result(tissue, "out", report=False)
     saved = cli("report", "out", "--format", "svg", "--json").json["figures"]
@@ -108,6 +112,7 @@ def test_figures_for_a_paper_are_vectors_with_their_text_and_replace_nothing(tis
     assert refused.code == 2 and "pdf, svg" in refused.err
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_study_as_it_was_written_also_when_it_is_redrawn(cli):
     settings = ["cells.loss=2 / day", "kinetics.cognate_ratio=1/240", "boundary.kappa=1/3", "output.times=['6 h', 200]"]
     assert cli("run", "radial.toml", "--out", "out", *(f"--set={setting}" for setting in settings)).code == 0
@@ -121,6 +126,7 @@ def test_the_report_shows_the_study_as_it_was_written_also_when_it_is_redrawn(cl
     assert tcell_fem.load("again.toml") == tcell_fem.load("out/summary.json")
 
 
+@pytest.mark.slow
 def test_a_saved_study_keeps_its_physical_values_when_its_units_change(cli):
     assert cli("run", "radial.toml", "--out", "out", "--no-report", "--set", "cells.loss=3 / day").code == 0
     minutes = {"units.time": "1 min"}
@@ -134,6 +140,7 @@ def test_a_saved_study_keeps_its_physical_values_when_its_units_change(cli):
     assert tcell_fem.load("edited.json").cells.loss == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["places.png", "residence.png"])
 def test_a_users_picture_in_an_older_folder_is_kept(cli, name):
     mine = shutil.copytree(ROOT / "tests/fixtures/format1/box", Path("out")) / name

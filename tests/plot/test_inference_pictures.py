@@ -205,6 +205,7 @@ def test_keys_have_physical_units(key, one):
     assert amount(key_unit(key, BASE.units), 1.0) == one
 
 
+@pytest.mark.slow
 def test_the_page_of_a_fit():
     fit = doses(2, HOSTILE)
     fit = replace(fit, data=fit.data._replace(source=HOSTILE), warnings=(HOSTILE,))
@@ -237,6 +238,7 @@ def test_sobol_indices_are_ranked_with_their_errors():
     assert error_bars(ax.containers[-1].errorbar)[0, :, 0] == pytest.approx([0.76, 0.84])
 
 
+@pytest.mark.slow
 def test_the_page_of_an_uncertainty():
     files = uncertainty_files(uncertain(HOSTILE))
     assert list(files) == ["uncertainty.html", "distributions.png", "band.png", "sobol.png"]

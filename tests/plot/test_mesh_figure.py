@@ -63,6 +63,7 @@ def test_voxels_lie_where_a_turned_and_mirrored_affine_puts_them():
     assert "miss" in backdrop.backdrop(image, "a.nii", BOX, cuts, Units(), labels=False).title
 
 
+@pytest.mark.slow
 def test_many_regions_with_any_names_leave_the_sections_clear_and_to_scale():
     names = {"$\\bad{$": 1, "_hidden": 2, "two\nlines": 3} | {f"{'long ' * 30}{tag}": tag for tag in range(4, 99)}
     mesh = replace(BOX, regions=1 + np.arange(len(BOX.cells)), region_names=names)

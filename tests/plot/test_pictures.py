@@ -50,6 +50,7 @@ def test_axes_are_in_physical_units(result):
     assert image.get_array().max() == pytest.approx(1e3 * result.fields.at("free", [0, 0, 0], 1), rel=0.02)  # per mm³
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize(
     ("shape", "height", "tolerance"), [("ball", 0.9, 0.04), ("ball", 0, 0.04), ("radial", 0.9, 2e-3)]
@@ -71,6 +72,7 @@ def test_profiles_are_the_shell_averages_of_the_series(shape, height, tolerance)
     assert snapshot == 2
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize(
     "geometry",
@@ -108,6 +110,7 @@ def test_a_sweep_over_quantities_has_a_numeric_axis():
     assert (ax.lines[0].get_xdata().tolist(), ax.get_xlabel()) == ([1.5, 4], "cells.loss (per day)")
 
 
+@pytest.mark.slow
 def test_a_slice_and_the_movie_leave_a_bay_blank(tmp_path):
     box = shapes.box(np.ones(3), (4, 4, 4))
     cells = box.cells[(box.points[box.cells].mean(axis=1)[:, :2] < 0).any(axis=1)]
@@ -121,6 +124,7 @@ def test_a_slice_and_the_movie_leave_a_bay_blank(tmp_path):
     assert panel[rows.min() + 5, columns.max() - 5].tolist() == [255, 255, 255]  # the bay is at the top right
 
 
+@pytest.mark.slow
 def test_the_report_is_one_file_that_leads_with_the_answer_and_keeps_names_as_text(tmp_path):
     box = shapes.box(np.ones(3), (3, 3, 3))
     write_mesh(replace(box, patch_names={HOSTILE: 1}), tmp_path / "box.vtu")
@@ -134,6 +138,7 @@ def test_the_report_is_one_file_that_leads_with_the_answer_and_keeps_names_as_te
     assert page.count("data-time=") == Image.open(tmp_path / "out/evolution.gif").n_frames == 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize(
     "changes",
@@ -151,6 +156,7 @@ def test_odd_results_get_a_report_too(tmp_path, changes):
     assert "<h1>" in text and not re.search(r"\b(nan|None|inf)\b", text)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 def test_masking_hides_no_real_cloud():
     clouds = "(hypot(x, y, z - 0.8) < 0.01) + 0.4 * (hypot(x - 0.2, y, z) < 0.01)"

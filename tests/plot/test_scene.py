@@ -30,6 +30,7 @@ def ball():
     return tcell_fem.simulate(study(geometry=geometry, solver__degree=3, solver__rtol=0.05, output__times=[100]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [2, 3])
 def test_surfaces_bound_each_region_and_carry_the_patches_also_from_a_saved_folder(tmp_path, degree):
     tcell_fem.run(block(tmp_path, solver__degree=degree), tmp_path / "out", report=False)
@@ -43,6 +44,7 @@ def test_surfaces_bound_each_region_and_carry_the_patches_also_from_a_saved_fold
     assert found.areas[found.outer != NONE].sum() == pytest.approx(y * z)  # where the APCs jump, and nodes repeat
 
 
+@pytest.mark.slow
 def test_a_curved_wall_follows_its_nodes_and_stays_closed_when_it_is_simplified(ball):
     found = surfaces_of(ball.fields.mesh)
     few = found.simplified(len(found.triangles) // 4)
@@ -59,6 +61,7 @@ def test_rays_tell_what_the_wall_encloses_even_along_its_edges(ball):
     assert inside[r < 0.99].all() and not inside[r > 1.001].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("offset", [0.0, 0.7, 0.9995])
 def test_a_section_has_every_pixel_that_a_full_search_finds(ball, offset):
     mesh = ball.fields.mesh
@@ -66,6 +69,7 @@ def test_a_section_has_every_pixel_that_a_full_search_finds(ball, offset):
     assert whole.any() and np.array_equal(plane(ball, "y", offset).probe.inside, whole)
 
 
+@pytest.mark.slow
 def test_a_page_keeps_to_its_size_with_fewer_snapshots_when_no_field_can_be_compressed(tmp_path, monkeypatch):
     monkeypatch.setattr("tcell_fem.plot.report.MAX_BYTES", 11_000_000)
     result, times = tcell_fem.simulate(block(tmp_path)), np.arange(1.0, 71)

@@ -18,6 +18,7 @@ import tcell_fem
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 QUIET = ["--disable-quic", "--no-first-run", "--disable-background-networking", "--disable-component-update"]
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not CHROMIUM, reason="needs Chromium"),
     pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning"),
 ]

@@ -136,6 +136,7 @@ def test_given_columns(read):
         read("a (mm),b,c\n" + ROWS, columns=("a (mm)", "b", "c"))
 
 
+@pytest.mark.slow
 def test_a_long_table_keeps_every_row_and_its_line_numbers(read):
     positions = np.random.default_rng(0).normal(size=(40_000, 3))
     text = "x,y,z\n" + "".join(f"{x},{y},{z}\n" for x, y, z in positions.tolist())
@@ -156,6 +157,7 @@ def test_a_missing_file_is_refused(tmp_path):
         read_cell_table(tmp_path / "absent.csv", "um")
 
 
+@pytest.mark.slow
 def test_mutated_tables_are_read_or_refused(read):
     chance = random.Random(0)
     pieces = [b"", b"sep=", b"nan", b"1e999", b"\xff\xfe", b"Time", b"Unit", *map(str.encode, '\0\n\t ,;."#-xz9µ²')]
@@ -181,6 +183,7 @@ def test_cytomap_table():
     assert table.notes == ()
 
 
+@pytest.mark.slow
 def test_a_selected_column_may_be_named_like_a_path(cli, tmp_path):
     corners = ["0,0,0", "900,0,0", "0,900,0", "0,0,900"]
     rows = [f"{corner},{name}" for name in ("a.tif", "b.tif") for corner in corners]

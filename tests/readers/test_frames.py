@@ -204,6 +204,7 @@ def test_surfaces_and_walls_are_brought_to_the_first(tmp_path, monkeypatch, firs
     assert len(mesh.notes) == (0 if stated else 2)
 
 
+@pytest.mark.slow
 def test_a_study_and_its_picture_use_the_geometrys_space(tmp_path):
     geometry = write_hull(tmp_path / "a", "RAS", ASIDE) | {"size": 2.0}
     stain, cells = write_nrrd(tmp_path / "b", "LPS", ASIDE), write_cells(tmp_path / "c", "LPS", ASIDE)
@@ -240,6 +241,7 @@ def test_a_saved_mesh_keeps_its_space(tmp_path, suffix):
         assert build_mesh(Geometry(file=path, unit="mm", size=2.0), Units()).notes == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("keys", "was_turned"), [({}, True), ({"columns": ["x", "y", "z"]}, False)])
 def test_a_hull_that_an_earlier_release_turned_says_so(tmp_path, keys, was_turned):
     (note,) = build_mesh(Geometry(**write_hull(tmp_path / "a", "RAS", CENTRED) | keys), Units()).notes

@@ -20,6 +20,8 @@ from tcell_fem.mesh.inspection import describe
 from tcell_fem.meshing.imported.closed_surface import closed_surface
 from tcell_fem.meshing.imported.files import checked_listing, read_mesh
 
+pytestmark = pytest.mark.slow
+
 CELLS = np.array([[0, 1, 2, 3], [0, 2, 1, 4]], np.int32)
 WALL = np.array([[0, 1, 3], [1, 2, 3], [2, 0, 3], [1, 0, 4], [2, 1, 4], [0, 2, 4]], np.int32)
 HDF5 = ".med", ".cgns", ".h5"

@@ -16,6 +16,8 @@ from tcell_fem.readers.images.image_file import labels_of, read_image
 from tcell_fem.readers.tables.cell_table import read_cell_table
 from tcell_fem.readers.tables.observations import read_observations
 
+pytestmark = pytest.mark.slow
+
 TABLE = 'Position X,Position Y,Position Z,Unit,ID\n1.5,2.5,3.5,µm,1\n"4",5e1,-6,µm,2\n7,8,9,µm,3\n'
 
 

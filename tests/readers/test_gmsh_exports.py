@@ -88,6 +88,7 @@ def assert_is_the_model(mesh, holds="both", curved=False, whole=False):
             assert found == pytest.approx({TAGS[name]: value for name, value in expected.items()}, rel=rel)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "form"),
     [(name, form) for name in FORMATS for form in FORMS if form not in UNWRITABLE.get(suffix(name), ())],
@@ -148,6 +149,7 @@ def test_element_types_are_gmshs_own(tmp_path):
     export(tmp_path / "a.msh", then=check)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("order", "incomplete"), [(2, 0), (2, 1), (3, 0), (3, 1), (5, 1)])
 def test_curved_hexahedra_keep_the_volume_that_gmsh_integrates(tmp_path, order, incomplete):
     options = {"order": order, "SecondOrderIncomplete": incomplete, "SubdivisionAlgorithm": 2}

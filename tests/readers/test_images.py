@@ -294,6 +294,7 @@ def test_niftis_forms_and_scale(tmp_path, kind):
         assert np.array_equal(image.values, VALUES / 2 + 1)
 
 
+@pytest.mark.slow
 def test_a_file_cut_anywhere_is_refused_or_read_in_full(tmp_path, caplog):
     both = np.stack([VALUES, VALUES + 60])
     paths = [
@@ -381,6 +382,7 @@ def test_only_the_chosen_channel_is_held(tmp_path):
         assert peak < 1.6 * values[:, 0].nbytes, path
 
 
+@pytest.mark.slow
 def test_no_library_is_imported_until_a_file_needs_it():
     code = "import sys, tcell_fem.readers.images.image_file; print({'tifffile', 'nrrd', 'nibabel'} & set(sys.modules))"
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

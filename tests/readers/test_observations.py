@@ -94,6 +94,7 @@ def test_units_of_curves_and_of_their_sd(read, text, values, sd):
     assert (found.values, found.sd) == (pytest.approx(values), pytest.approx(sd))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [study(**PROOFREADING), BODY])
 def test_every_column_of_a_run_is_a_curve(case):
     flux = {name: values[::50] for name, values in tcell_fem.simulate(case.replace({"solver.rtol": 0.01})).flux.items()}

@@ -131,6 +131,7 @@ def test_a_workbook_cut_short_or_too_large_is_refused(saved, monkeypatch):
         read_cell_table(path, "um")
 
 
+@pytest.mark.slow
 def test_a_stray_entry_far_away_is_refused_before_memory_runs_out(tmp_path):
     with xlsxwriter.Workbook(tmp_path / "cells.xlsx") as book:
         sheet = book.add_worksheet()

@@ -118,6 +118,7 @@ def test_blocks_that_vtk_wrote(tmp_path):
     assert_box(read_mesh(tmp_path / "a.xmf"), patches=False)
 
 
+@pytest.mark.slow
 def test_our_own_fields_come_back_as_one_mesh(tmp_path):
     source = written(tmp_path / "a.xdmf", grid(topology(), geometry(), attribute()))
     case = study(

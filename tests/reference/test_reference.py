@@ -122,6 +122,7 @@ def test_times_whose_squares_overflow():
         series_statistics(case.replace({"kinetics.stages": 400}))
 
 
+@pytest.mark.slow
 @needs_shared
 def test_published_statistics():
     with (SHARED / "reference" / "published.csv").open() as file:
@@ -186,6 +187,7 @@ def test_refusals(call, message):
         call()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(6, 12))
 def test_flux_of_random_studies(seed):
     case = random_study(seed)
@@ -290,6 +292,7 @@ def test_first_of_erlang_times(stages, loss, m):
     assert first_of(case, m) == pytest.approx(expected, rel=2e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, DETAINED, RARE, {**DETAINED, "kinetics__stages": 60}])
 def test_first_of_more_cells_is_sooner(changes):
     firsts = [first_of(study(**changes), m) for m in (1, 2, 1000)]

@@ -11,6 +11,8 @@ from helpers import ROOT, rounded_total, study
 import tcell_fem
 from tcell_fem import StudyWarning, reference
 
+pytestmark = pytest.mark.slow
+
 EDGES = np.unique([0, *np.geomspace(1e-3, 1, 100), *1 - np.geomspace(1e-4, 0.3, 40)])
 RADII, VOLUMES = (EDGES[1:] + EDGES[:-1]) / 2, np.diff(EDGES**3) * 4 / 3 * np.pi
 POINTS = np.random.default_rng(0).normal(size=(len(RADII), 20, 3))

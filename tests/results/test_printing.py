@@ -20,6 +20,7 @@ def test_a_sensitivity_prints_its_elasticities():
     assert "Nothing activates by cognate" in repr(tcell_fem.sensitivity(study(kinetics__cognate_ratio=0)))
 
 
+@pytest.mark.slow
 def test_a_verification_prints_both_methods_and_its_verdict():
     found = tcell_fem.verify(study(output__times=[100]))
     first, (own, series, _, verdict) = found.comparisons[0], row_of(found, "cognate.probability")

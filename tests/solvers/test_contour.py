@@ -14,6 +14,7 @@ SITES = [{"name": "gut", "entry": 0.02, "residence": 50}, {"name": "copy", "entr
 TIMES = np.geomspace(0.3, 3000, 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [

@@ -78,6 +78,7 @@ def test_steps_converge_at_seventh_order():
     assert orders(1 / counts, errors) == pytest.approx([7], abs=0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize("method", ["full", "projected"])
 def test_a_circulation_follows_the_exponential_of_its_assembled_generator(method):
@@ -113,6 +114,7 @@ def test_the_method_is_l_stable():
     assert growth(-1e12) < 1e-10
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize("kappa", [1.0, 1e9, math.inf])
 def test_projected_equals_full_in_flux_and_fields(kappa):
@@ -130,6 +132,7 @@ def test_projected_equals_full_in_flux_and_fields(kappa):
             assert projected.fields.values(name, snapshot) == pytest.approx(values, abs=1e-4 * values.max())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::tcell_fem.StudyWarning")
 @pytest.mark.parametrize("release", ["uniform", [0.9, 0, 0]])
 @pytest.mark.parametrize("kappa", [0.0, 3.0, math.inf])
@@ -149,6 +152,7 @@ def test_mass_balances_at_every_time(shape, kappa, release):
         assert integral == pytest.approx(outcome.probability, rel=3e-3)
 
 
+@pytest.mark.slow
 def test_requested_times_are_hit_exactly_however_awkward():
     times = [0.0, 1e-9, 0.1 + 0.2, 0.3, 1e30]
     result = tcell_fem.simulate(study(output__times=times[::-1]))
@@ -156,6 +160,7 @@ def test_requested_times_are_hit_exactly_however_awkward():
     assert np.isin(times, result.flux["time"]).all()
 
 
+@pytest.mark.slow
 def test_a_snapshot_that_the_mesh_cannot_resolve_is_named_and_not_clipped():
     case = study(**SMALL_BALL, cells__release=[0.3, 0.1, 0.2], output__times=[1e-4, 3000], solver__rtol=0.01)
     with pytest.warns(tcell_fem.StudyWarning, match=r"the snapshots? at t = 0\.0001.* in the wrong place"):
