@@ -30,5 +30,5 @@ def _is_within(searchers, found):
 
 def _names_snapshot(warning, time, kind):
     times = re.search(r"snapshots? at t = (.+?) (?:may have|for this mesh)", warning)
-    kinds = re.search(r"(?:% of the|too few) ([a-z ]+) cells in", warning)
+    kinds = re.search(r"(?:of the|too few) ([a-z ]+) cells in", warning)
     return bool(times and kinds) and f"{time:g}" in times[1].split(", ") and kind in kinds[1].split(" and ")

@@ -27,8 +27,10 @@ class KnownFields(NamedTuple):
     interpolation = 1e-6  # the relative error that both resolutions share
 
     def misplaced(self, time, kind, values):
+        """As the manual defines it: over the cells of that kind, but at least a billionth of the most there are."""
         exact = self.fine[time, kind]
-        return float(self.weights @ np.abs(values - exact) / (self.weights @ exact))
+        most = max(self.weights @ each for (_, other), each in self.fine.items() if other == kind)
+        return float(self.weights @ np.abs(values - exact) / max(self.weights @ exact, 1e-9 * most))
 
 
 def box_fields(study):
@@ -78,10 +80,11 @@ def _axis(kappas, start, nodes):
 def _amplitudes(study, rates, time):
     """Of each kind, in modes with these rates."""
     generator, kinds = _well_mixed(study)
-    samples = np.linspace(0, np.log1p(rates.max() * time), RATES)
+    places = np.log1p((rates - rates.min()) * time)
+    samples = np.linspace(0, places.max(), RATES)
     decay = np.diag(np.eye(len(generator))[0])
-    shares = [kinds @ expm(time * generator - np.expm1(sample) * decay)[:, 0] for sample in samples]
-    places = np.log1p(rates * time)
+    slowest = time * (generator - rates.min() * decay)
+    shares = [kinds @ expm(slowest - np.expm1(sample) * decay)[:, 0] for sample in samples]
     return [CubicSpline(samples, each)(places) for each in np.transpose(shares)]
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 import meshio
 import numpy as np
+import pytest
 from fuzzing import assert_results_or_refusals
 from gmsh_model import export, import_gmsh
 from helpers import ROOT

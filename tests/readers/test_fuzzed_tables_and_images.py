@@ -6,6 +6,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 import tifffile
 from fuzzing import assert_results_or_refusals
 from helpers import BASE, ROOT

@@ -93,7 +93,7 @@ def tissue_mesh(tissue: Tissue, size: float | None = None) -> Meshed:
     mesh, measures = match.mesh, tissue.measures
     guesses = Gaps(mesh, match.pieces, tissue.gaps_at).closed_volumes() if measures.exact else match.source_volumes()
     volumes = measures.true_volumes(match.tags, guesses)
-    if mesh.midpoints is not None:
+    if mesh.midpoints is not None:  # one that has kept the triangles of its wall stays straight
         mesh = balanced(mesh, match.pieces, volumes)
     misfit = Gaps(mesh, match.pieces, tissue.gaps_at).misfit(measures.with_specks(match.tags, volumes), measures)
     mesh = replace(mesh, misfit=misfit, midpoints=mesh.midpoints if mesh.curved.any() else None)
