@@ -1,12 +1,19 @@
 """Fixtures that many tests share."""
 
 import json
+import os
 from typing import NamedTuple
 
 import pytest
 from typer.testing import CliRunner
 
 from tcell_fem.cli.commands import app
+
+
+def pytest_configure(config):
+    """Each of xdist's workers has a core, so more threads of BLAS would only spin on those of the others."""
+    if config.getoption("numprocesses", None):
+        os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 class Finished(NamedTuple):

@@ -188,6 +188,7 @@ def _far(folder):
         ({"geometry": {"shape": "radial", "radius": 1}, "cells.release": [1, 1, 0]}, r"cells\.release: .* outside"),
     ],
 )
+@pytest.mark.slow
 def test_what_only_the_mesh_can_refuse(tagged, changes, words):
     with pytest.raises(InputError, match=words):
         tcell_fem.statistics(study(geometry=tagged).replace(changes))

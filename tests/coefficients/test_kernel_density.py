@@ -101,6 +101,7 @@ def test_a_ball_is_the_true_ball_however_coarse_its_mesh(sigma, tolerance):
         ([1, 1, 0.001], 1e6, TURN, 1e-8),
     ],
 )
+@pytest.mark.slow
 def test_boxes_and_slabs_far_from_the_origin_with_cells_in_a_corner_and_on_an_edge(lengths, sigma, turn, tolerance):
     half, shift = np.array(lengths) / 2, np.array([3e3, -2e3, 1e3])
     mesh, cells = shapes.box(2 * half, (2, 2, 1)), half * [[1, -1, 1], [0.3, 1, -1], [0.1, 0.2, 0.3]]

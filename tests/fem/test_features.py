@@ -53,6 +53,7 @@ def measured(key, field, mesh=None):
         (f"(tanh({OBLIQUE}/{A} + 1) - tanh({OBLIQUE}/{A} - 1)) / 2", 2 * A * math.pi),
     ],
 )
+@pytest.mark.slow
 def test_a_coarse_mesh_holds_a_features_mass_to_its_standard_error(field, integral):
     found, error, _ = measured("apc.cognate", field)
     assert abs(found - integral) < 3.5 * error + 2e-4 * integral  # the mesh's own volume is that far from the ball's
@@ -100,6 +101,7 @@ def test_a_weak_spot_acts_in_proportion_to_its_volume_and_in_its_own_place():
         ("cells.diffusivity", f"where(abs(r - 0.61) < {A}, 1e-6, 1.8e-3)", [0.61 - A, 0.61 + A]),
     ],
 )
+@pytest.mark.slow
 def test_on_a_fixed_mesh_the_error_bar_covers_a_strong_feature(key, field, radii):
     case = study(cells__release=[0.4, 0, 0]).replace({key: field})
     exact = shell_statistics(case, radii).outcomes["cognate"]

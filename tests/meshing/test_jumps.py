@@ -75,6 +75,7 @@ def signed_errors(case, domain):
         (replace(BALL, degree=4), f"{OBLIQUE} > 0.2", math.pi * 0.8**2 * 2.2 / 3, 2e-5),
     ],
 )
+@pytest.mark.slow
 def test_each_cell_sees_one_branch_and_the_domain_is_kept(mesh, field, exact, tolerance):
     domain = cut(study(geometry__shape="ball", apc__cognate=field), mesh)
     assert domain.coefficients.are_smooth(TetSpace(domain.mesh))

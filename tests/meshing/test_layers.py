@@ -60,6 +60,7 @@ def test_layers_under_some_sides_keep_every_patch(patches):
 
 @pytest.mark.parametrize("bisected", [False, True])
 @pytest.mark.parametrize("where", ["centre", "wall"])
+@pytest.mark.slow
 def test_spherical_layers_fill_the_ball_and_hold_every_point(where, bisected):
     if where == "centre":
         mesh, radii = around_point(BALL, np.zeros(3), 1.3, halving), np.geomspace(1e-3, 0.999, 1000)

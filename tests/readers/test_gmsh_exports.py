@@ -166,6 +166,7 @@ def test_curved_hexahedra_keep_the_volume_that_gmsh_integrates(tmp_path, order, 
 
 @pytest.mark.parametrize(("version", "binary"), [(2.2, 0), (2.2, 1), (4.0, 0), (4.1, 0), (4.1, 1)])
 @pytest.mark.parametrize("ghosts", [0, 1])
+@pytest.mark.slow
 def test_partitions_in_files_of_their_own_are_joined(tmp_path, version, binary, ghosts):
     options = {"MshFileVersion": version, "Binary": binary, "PartitionCreateGhostCells": ghosts}
     export(tmp_path / "a.msh", partitions=2, PartitionSplitMeshFiles=1, **options)

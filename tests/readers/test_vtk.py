@@ -57,6 +57,7 @@ def written(grid, path, options=None):
 
 @pytest.mark.parametrize("name", LEGACY | XML)
 @pytest.mark.parametrize("active", [False, True])
+@pytest.mark.slow
 def test_tags_of_every_type(tmp_path, name, active):
     for kind in TYPES:
         grid = tagged(kind)

@@ -88,6 +88,7 @@ def talbot(transform, t):
 
 
 @pytest.mark.parametrize("seed", range(120))
+@pytest.mark.slow
 def test_statistics_of_random_studies(seed):
     case = random_study(seed)
     found = series_statistics(case)
@@ -276,6 +277,7 @@ def race(cumulative, success, m, edges):
 
 @pytest.mark.parametrize("m", [1, 2, 50, 10**6])
 @pytest.mark.parametrize(("stages", "loss"), [(1, 0.0), (1, 0.9), (4, 0.5), (4, 1 - 1e-6), (500, 0.0), (500, 0.5)])
+@pytest.mark.slow
 def test_first_of_erlang_times(stages, loss, m):
     success = 1 - loss
     steps = arm(stages=stages, binding=success, forward=1.0, unbinding=0.0)

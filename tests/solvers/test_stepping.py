@@ -56,6 +56,7 @@ def block_system(case, system):
         SMALL_BALL | {"boundary__kappa": math.inf},
     ],
 )
+@pytest.mark.slow
 def test_the_eliminated_solve_equals_the_assembled_block_system(changes):
     case = study(**changes)
     system = solved(case).system
