@@ -34,8 +34,11 @@ def true_over_estimated(result, volume):
 
 @pytest.mark.parametrize("rtol", [1e-2, 1e-4])
 def test_the_steps_error_in_a_radial_snapshot(rtol):
-    ratios = true_over_estimated(tcell_fem.simulate(EVEN.replace({"solver.rtol": rtol})), 4 / 3 * np.pi)
-    assert ratios.min() > 0.5 and ratios.max() < 2
+    result = tcell_fem.simulate(EVEN.replace({"solver.rtol": rtol}))
+    ratios = true_over_estimated(result, 4 / 3 * np.pi)
+    estimates = np.array([error for snapshot in result.snapshots for error in snapshot.error.values()])
+    is_of_steps = estimates > 1e-11  # below that, it is the rounding of the solves, which differs between libraries
+    assert ratios[is_of_steps].min() > 0.5 and ratios.max() < 2
 
 
 @pytest.mark.slow
