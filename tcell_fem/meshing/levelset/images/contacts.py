@@ -31,13 +31,14 @@ class Contacts:
             points.append((start + before + 0.5 + step / 2) * voxel)
             beyond.append(np.minimum(tags[crop[tuple(before.T)]], tags[crop[tuple((before + step).T)]]))
         self.points, self.beyond = np.vstack(points), np.concatenate(beyond)
-        self._tree = KDTree(self.points) if len(self.points) > VOTERS else None
+        self._tree = KDTree(self.points)
+        self._can_vote = len(self.points) > VOTERS
 
     def level(self, tag: int, rivals: Sequence[int], points: Array) -> Array:
         """Negative where a wall has more of the votes than any of its rivals."""
         values = np.full(len(points), self.size)
         near = ((points >= self.low - self.size) & (points <= self.high + self.size)).all(axis=1)
-        if self._tree is not None and near.any():
+        if self._can_vote and near.any():
             voters, weights = self._votes(points[near])
             own, *others = ((weights * (self.beyond[voters] == each)).sum(axis=1) for each in (tag, *rivals))
             values[near] *= np.where(own > 0, np.max(others, axis=0) - own, 1)
@@ -45,10 +46,11 @@ class Contacts:
 
     def touches(self, tag: int, points: Array) -> Array:
         """Whether the voxel face that is nearest to each point is a wall's. Unlike a vote, that loses nothing."""
+        if not len(self.points):
+            return np.zeros(len(points), dtype=bool)
         near = ((points >= self.low) & (points <= self.high)).all(axis=1)
-        if len(self.points):
-            near[near] = self.beyond[KDTree(self.points).query(points[near])[1]] == tag
-        return near & bool(len(self.points))
+        near[near] = self.beyond[self._tree.query(points[near])[1]] == tag
+        return near
 
     def parts(self, tag: int) -> list[Array]:
         """The faces of each connected part of a wall's patch."""
@@ -59,7 +61,7 @@ class Contacts:
     def rim(self, tag: int) -> Samples:
         """The outline of a wall's patch, as a ribbon that stands on the wall."""
         points = self.points[self.beyond == tag]
-        if self._tree is None or not len(points):
+        if not self._can_vote or not len(points):
             return Samples(np.zeros((0, 3)), np.zeros((0, 3)))
         voters, weights = self._votes(points)
         outwards = np.einsum(
@@ -70,7 +72,6 @@ class Contacts:
 
     def _votes(self, points: Array) -> tuple[Array, Array]:
         """The voters, and weights that fall to zero at the furthest, so that the vote is continuous."""
-        assert self._tree is not None
         distances, voters = self._tree.query(points, VOTERS + 1)
         weights = distances[:, -1:] ** 2 - distances[:, :-1] ** 2 + 1e-12 * self.size**2
         return voters[:, :-1], weights / weights.sum(axis=1, keepdims=True)
